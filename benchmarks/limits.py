@@ -21,7 +21,7 @@ import numpy as np
 
 import jaxclust
 from benchmarks.harness import peak_mb, timed
-from jaxclust.core.job import Job
+from jaxclust.runtime.job import Job
 
 CAP = 2 * 10**9
 

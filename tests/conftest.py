@@ -5,6 +5,7 @@ import os
 import jax
 import pytest
 
+import jaxclust
 from jaxclust.core.checks import mappings_are_scarce
 
 # The suite spends most of its time compiling, and these flags shorten that. Level 0 would round
@@ -22,3 +23,10 @@ def room_for_programs():
     """What the tests themselves put under `jit` stays compiled until it is dropped."""
     if mappings_are_scarce():
         jax.clear_caches()
+
+
+@pytest.fixture(params=["cpu", "wide"])
+def kernel(request):
+    """Runs a test under each choice of kernels."""
+    with jaxclust.kernels(request.param):
+        yield request.param

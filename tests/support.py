@@ -7,6 +7,9 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
+
+import jaxclust
 
 SHARED = Path(__file__).parents[2] / "shared"
 
@@ -51,3 +54,20 @@ def compiles_nothing():
     before = len(_compilations)
     yield
     assert _compilations[before:] == []
+
+
+def loop_trips(function, *args):
+    """The steps that run one after another in the wide kernels. A `while` counts as infinite."""
+
+    def count(jaxpr):
+        total = 0
+        for eqn in jaxpr.eqns:
+            inner = [count(part) for part in jaxprs_in_params(eqn.params)]
+            if eqn.primitive.name == "scan":
+                total += eqn.params["length"] * max(sum(inner), 1)
+            else:
+                total += np.inf if eqn.primitive.name == "while" else sum(inner)
+        return total
+
+    with jaxclust.kernels("wide"):
+        return count(jax.make_jaxpr(function)(*args).jaxpr)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jaxclust
 
-LAYERS = ["core", "costs", "geometry", "ordered", "inference", "clustering"]
+LAYERS = ["core", "runtime", "costs", "geometry", "ordered", "inference", "detection", "clustering"]
 
 
 def test_imports_point_up_the_layers():

@@ -10,11 +10,11 @@ import numpy as np
 import jaxclust
 from benchmarks.harness import Contest, Row
 from jaxclust.core.inputs import load
-from jaxclust.core.solve import solve
 from jaxclust.costs import L2
 from jaxclust.ordered.dense import DensePath
 from jaxclust.ordered.kernels import FixedKernel
 from jaxclust.ordered.search import Spec
+from jaxclust.runtime.solve import solve
 
 
 def steps(n: int, segments: int, count: int = 1, d: int = 1) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Input checks, precision, status and batching, done once for every algorithm."""
+"""What goes in and out: checks, precision, status and results."""

@@ -61,6 +61,10 @@ class Guarded:
     skip: bool
     checked: bool
 
+    def for_cpu(self) -> "Guarded":
+        """The same guard around `Kernel.for_cpu`."""
+        return dataclasses.replace(self, kernel=self.kernel.for_cpu())
+
     def admit(self, item: Item, shared: Params) -> tuple[Rows, Params, Array]:
         """The kernel's arguments, and the status of the input."""
         x, w = item.x, item.w

@@ -1,7 +1,7 @@
 """The contract between an algorithm and the code that runs it."""
 
 import dataclasses
-from typing import Any, ClassVar, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax.numpy as jnp
 import numpy as np
@@ -67,6 +67,15 @@ class Kernel:
     def __call__(self, rows: Rows, params: Params) -> Any:
         """Solve one problem and return a `Result`. `params` holds the traced arguments."""
         raise NotImplementedError
+
+    def for_cpu(self) -> Self:
+        """This kernel tuned for a CPU. One that has tuning declares `tuned: bool = False`.
+
+        As built, a kernel is plain: it takes few steps, each over much data, and uses nothing
+        from a `cpu` module. `runtime.selection` alone decides which form runs.
+        """
+        kernel: Any = self
+        return dataclasses.replace(kernel, tuned=True) if hasattr(self, "tuned") else self
 
     def work(self, n: int, d: int) -> float:
         """Roughly the arithmetic operations of one problem. Sizes the calls of a batch."""

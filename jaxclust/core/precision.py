@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxclust.core import devices
 from jaxclust.core.checks import is_traced
 from jaxclust.core.kernel import LOCATION
 from jaxclust.core.results import Result, fields, replace
@@ -21,14 +20,6 @@ _SAFE = 2.0**30  # spreads between its inverse and it can be squared and summed 
 def matmul(a: Array, b: Array) -> Array:
     """A matrix product at full precision, which accelerators do not use unless told."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-
-
-def working_dtype(wanted: Any, traced: bool, device: Any = None) -> np.dtype:
-    """The float type to compute in. A traced call cannot switch x64 on, and a TPU has none."""
-    if traced:
-        return np.dtype(jax.dtypes.canonicalize_dtype(wanted))
-    wide = devices.has_float64(device or devices.default_device())
-    return np.dtype(wanted if wide else np.float32)
 
 
 def cast(array: Any, dtype: np.dtype) -> Any:

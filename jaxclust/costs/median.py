@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from jaxclust.core.kernel import Rows
 from jaxclust.core.status import Status, first_status
-from jaxclust.core.tracing import varying_like
 from jaxclust.costs import wide
 from jaxclust.costs.tuned import Tuned, segment_of, starts_of, whole_blocks
 from jaxclust.costs.wide import Wide
+from jaxclust.runtime.tracing import varying_like
 
 
 class Wavelet(NamedTuple):

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.core.kernel import Rows
-from jaxclust.core.scalars import as_integers
 from jaxclust.core.status import Status, first_status
 from jaxclust.costs.summaries import SummaryCost
 from jaxclust.costs.tuned import add_columns, ratio, segment_of
+from jaxclust.runtime.cpu.scalars import as_integers
 
 
 class Mean(NamedTuple):

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxclust.core.kernel import Rows
 from jaxclust.core.precision import matmul
-from jaxclust.core.tracing import varying_like
 from jaxclust.costs.moments import check_squares
 from jaxclust.costs.tuned import Tuned, add_columns, ratio, segment_of, whole_blocks
+from jaxclust.runtime.tracing import varying_like
 
 _SAMPLE = 512  # rows from which the bandwidth is estimated
 _MARKS = 128  # stored columns of pair sums; those between them are recomputed

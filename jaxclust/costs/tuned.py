@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from jaxclust.core.arrays import pad_to
 from jaxclust.core.kernel import Rows
-from jaxclust.core.native import native
 from jaxclust.core.status import Status, first_status
-from jaxclust.core.tracing import varying_like
 from jaxclust.costs.protocol import Cost
+from jaxclust.runtime.cpu.compiler import native
+from jaxclust.runtime.tracing import varying_like
 
 _STROKE = 64  # labels written at once
 

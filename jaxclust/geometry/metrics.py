@@ -22,9 +22,9 @@ from jaxclust.core.checks import check_choice
 from jaxclust.core.inputs import Problems, load, row_labels
 from jaxclust.core.kernel import Kernel, Params, Rows
 from jaxclust.core.precision import Units, matmul
-from jaxclust.core.solve import compute, deliver
 from jaxclust.core.status import MEANINGS, Status, first_status
 from jaxclust.geometry import categories, domains, moments, pairwise
+from jaxclust.runtime.solve import compute, deliver
 
 _FORMULAS: dict[str, Callable[..., Array]] = {
     "euclidean": pairwise.euclidean,
@@ -89,7 +89,7 @@ class Metric:
         return problems
 
     def solve(self, kernel: Kernel, problems: Problems, params: Params | None = None) -> Any:
-        """`core.solve.solve`, with an error that names the cell outside the metric's domain."""
+        """`runtime.solve.solve`, with an error that names the cell outside the metric's domain."""
         result = compute(kernel, problems, params)
         if isinstance(result.status, np.ndarray) and result.status[0] == Status.OUT_OF_DOMAIN:
             self.check(problems)

@@ -11,10 +11,10 @@ from jaxclust.core.inputs import load
 from jaxclust.core.kernel import Kernel, Params, Rows
 from jaxclust.core.precision import Units
 from jaxclust.core.results import Values
-from jaxclust.core.solve import solve
 from jaxclust.core.status import Status, first_status
 from jaxclust.geometry import moments
 from jaxclust.geometry.pairwise import ratio
+from jaxclust.runtime.solve import solve
 
 METHODS = ("standard", "center", "range", "minmax", "log")
 _SPELLINGS = {"centre": "center", "min-max": "minmax"}

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxclust
-from jaxclust.core import devices, programs
 from jaxclust.inference.checkpoint import Checkpoint, Record
 from jaxclust.inference.settings import first_change, settings_of
 from jaxclust.inference.trials import Replicates, stored_leaves
+from jaxclust.runtime import devices, programs
 
 _LEAST_REPLAYS = 32
 _MOST_REPLAYS = 1000

@@ -13,11 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.batching import lane_count
 from jaxclust.core.checks import check_count, check_fraction, is_traced
 from jaxclust.core.kernel import Params, Rows, StagedKernel
 from jaxclust.core.results import replace
-from jaxclust.core.solve import compute, deliver
 from jaxclust.core.status import Status, first_status, warn
 from jaxclust.costs.named import cost_of_data, load_costed
 from jaxclust.costs.protocol import Cost
@@ -30,6 +28,8 @@ from jaxclust.ordered import dispatch
 from jaxclust.ordered.kernels import cost_units, explain_cost, status_of
 from jaxclust.ordered.options import check_lengths, check_size, spec_for
 from jaxclust.ordered.search import Partitions, PathSearch, Series, Spec
+from jaxclust.runtime.batching import lane_count
+from jaxclust.runtime.solve import compute, deliver
 
 
 def _backwards(values: Array, n: Any) -> Array:

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.batching import lane_count
 from jaxclust.core.kernel import Kernel, Params, Rows, StagedKernel
 from jaxclust.core.status import Status, first_status
 from jaxclust.inference import resampling
@@ -18,6 +17,7 @@ from jaxclust.ordered.choosing import first_choice, settled
 from jaxclust.ordered.kernels import as_segmentation, cost_units, explain_cost
 from jaxclust.ordered.ratios import observed_count
 from jaxclust.ordered.search import Partitions, PathSearch, Series, Spec
+from jaxclust.runtime.batching import lane_count
 
 _ENOUGH = 50  # null statistics as large as the observed one, after which drawing may stop
 

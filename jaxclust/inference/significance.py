@@ -8,17 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxclust.core import ragged
 from jaxclust.core.arrays import pad_to
 from jaxclust.core.checks import check_choice, check_count, check_fraction, is_traced
 from jaxclust.core.guard import check_values
 from jaxclust.core.inputs import Each, Problems
 from jaxclust.core.kernel import Params
 from jaxclust.core.keys import as_key
-from jaxclust.core.precision import working_dtype
-from jaxclust.core.progress import progress_bar
 from jaxclust.core.results import replace
-from jaxclust.core.solve import compute, deliver
 from jaxclust.costs.factors import Normal, Regression
 from jaxclust.costs.named import Costed, cost_of_data, load_costed
 from jaxclust.costs.protocol import Cost
@@ -31,6 +27,10 @@ from jaxclust.inference.results import Significance
 from jaxclust.inference.tables import Draw, check_table, draw_table
 from jaxclust.ordered.options import check_lengths, check_size, spec_for
 from jaxclust.ordered.segment import trimmed
+from jaxclust.runtime import ragged
+from jaxclust.runtime.devices import working_dtype
+from jaxclust.runtime.progress import progress_bar
+from jaxclust.runtime.solve import compute, deliver
 
 NULLS = ("normal", "permutation", "ar1", "block", "fitted")
 

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclust.core import devices, hosts, programs
-from jaxclust.core.batching import map_lanes
 from jaxclust.core.checks import check_count, check_memory, is_traced
 from jaxclust.core.keys import as_key
-from jaxclust.core.progress import progress_bar
 from jaxclust.inference.checkpoint import Checkpoint
 from jaxclust.inference.identity import describe, resume, runs_of
 from jaxclust.inference.settings import settings_of
 from jaxclust.inference.trials import Replicates, Tiles, result_bytes, stored_leaves
+from jaxclust.runtime import devices, hosts, programs
+from jaxclust.runtime.batching import map_lanes
+from jaxclust.runtime.progress import progress_bar
 
 _CHUNKS = 100  # by default
 _CHUNKS_A_PROCESS = 8  # at least, so that the shares are nearly equal

@@ -10,15 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxclust.core import programs
-from jaxclust.core.batching import Plan, eagerly, lane_count, map_blocks, map_lanes
 from jaxclust.core.checks import check_count, check_memory, is_traced
-from jaxclust.core.devices import default_device, place_like
 from jaxclust.core.kernel import Params, Rows
 from jaxclust.core.keys import as_key
-from jaxclust.core.precision import cast_params, working_dtype
+from jaxclust.core.precision import cast_params
 from jaxclust.core.status import Status
-from jaxclust.core.tracing import map_traced
 from jaxclust.costs.factors import Linear, Regression
 from jaxclust.costs.named import cost_of_data, load_costed, with_checked_fields
 from jaxclust.costs.protocol import Cost
@@ -28,6 +24,10 @@ from jaxclust.inference.statistic import simulated_ratios
 from jaxclust.ordered import dispatch
 from jaxclust.ordered.options import check_fit, check_size, make_spec
 from jaxclust.ordered.search import Series, Spec
+from jaxclust.runtime import programs
+from jaxclust.runtime.batching import Plan, eagerly, lane_count, map_blocks, map_lanes
+from jaxclust.runtime.devices import default_device, place_like, working_dtype
+from jaxclust.runtime.tracing import map_traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +81,7 @@ def draw_table(
             program, shared["constants"] = programs.trace(task.sampler, key)
         task = dataclasses.replace(task, sampler=program)
     if is_traced(shared):
-        return map_traced(task, indices, shared, footprint)
+        return map_traced(task, indices, shared, footprint, "cpu")
     plan = Plan.of(draws, search.work(*x.shape), footprint)
     return map_blocks(task, draws, indices.__getitem__, shared, plan, x64=x64, advance=advance)
 

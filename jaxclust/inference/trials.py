@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxclust.core import devices
-from jaxclust.core.batching import Plan, block_runner, in_threads, lane_count
-from jaxclust.core.programs import Program, is_key
+from jaxclust.runtime import devices
+from jaxclust.runtime.batching import Plan, block_runner, in_threads, lane_count
+from jaxclust.runtime.programs import Program, is_key
 
 _MOST_LANES = {"cpu": 256}
 _ACCELERATOR_MOST_LANES = 2**14

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxclust.core.extremes import lesser
-from jaxclust.core.native import native
 from jaxclust.costs.rbf import RBF, Pairs, pair_terms
 from jaxclust.costs.summaries import SummaryCost, only, pick
 from jaxclust.costs.tuned import ratio
 from jaxclust.ordered.minplus import slack_of
 from jaxclust.ordered.pruned.readers import compiles_natively
 from jaxclust.ordered.search import Series
+from jaxclust.runtime.cpu.compiler import native
+from jaxclust.runtime.cpu.extremes import lesser
 
 
 class Split(NamedTuple):

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.core.arrays import pad_to
-from jaxclust.core.extremes import lesser
-from jaxclust.core.fusion import stored
-from jaxclust.core.lanes import NO_LANES
 from jaxclust.costs.summaries import SummaryCost
 from jaxclust.ordered.minplus import earliest_least, min_plus
 from jaxclust.ordered.search import Partitions, PathSearch, PenaltySearch, Series, Spec
+from jaxclust.runtime.cpu.compiler import materialize
+from jaxclust.runtime.cpu.extremes import lesser
+from jaxclust.runtime.cpu.lanes import NO_LANES
 
 _MUCH_WORK = 3e7
 
@@ -75,7 +75,7 @@ class Grid:
 
         def extend(i: Array, best: Array) -> tuple[Array, Array]:
             starts, ordered = i * block + steps[:, None], diagonal is not None
-            costs = stored(lambda: self._admit(tile(i), starts, ends, ordered))
+            costs = materialize(lambda: self._admit(tile(i), starts, ends, ordered))
             before = lax.dynamic_slice(table, (jnp.int32(0), i * block), (layers, block))
             return lesser(best, min_plus(before, costs)), costs
 
@@ -86,7 +86,7 @@ class Grid:
             return lax.fori_loop(first, j + 1, lambda i, state: extend(i, state[0]), state)
         if self.size > block:
             best = lax.fori_loop(first, j, lambda i, best: extend(i, best)[0], best)
-        return best, stored(lambda: self._admit(diagonal, j * block + steps[:, None], ends))
+        return best, materialize(lambda: self._admit(diagonal, j * block + steps[:, None], ends))
 
     def column(self, end: Array) -> Array:
         """The cost of the segment from each start to `end`, or infinity."""

@@ -8,13 +8,13 @@ from jax import Array, lax
 from jaxclust.core.checks import check_memory
 from jaxclust.core.kernel import Kernel, Params, Rows
 from jaxclust.core.results import Values
-from jaxclust.core.solve import solve
 from jaxclust.core.status import Status
 from jaxclust.costs.named import load_costed
 from jaxclust.costs.protocol import Cost
 from jaxclust.ordered.dense import Grid
 from jaxclust.ordered.kernels import cost_units, explain_cost
 from jaxclust.ordered.search import Series, Spec
+from jaxclust.runtime.solve import solve
 
 
 class DiametersKernel(Kernel):

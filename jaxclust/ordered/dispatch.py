@@ -1,6 +1,5 @@
 """Which search serves a problem of a given cost and size."""
 
-from jaxclust.core import devices
 from jaxclust.costs.moments import L2
 from jaxclust.ordered.dense import DensePath, DensePenalty
 from jaxclust.ordered.pruned.searches import (
@@ -12,6 +11,7 @@ from jaxclust.ordered.pruned.searches import (
 from jaxclust.ordered.search import PathSearch, PenaltySearch, Spec
 from jaxclust.ordered.splitting import SplitPath, SplitPenalty
 from jaxclust.ordered.squares import SquaresPath, suits
+from jaxclust.runtime import devices
 
 # The rows beyond which each pruned search beats the dense one on a CPU.
 _FUNCTIONAL_PENALTY = 512

@@ -1,7 +1,7 @@
 """Fisher's table of squared errors, for many short series as vector lanes.
 
 A block of starts stays in cache while every later end is offered to it. All arrays have the series
-on their last axis, so each step is a plain vector loop. This is code for `core.lanes.in_lanes`.
+on their last axis, so each step is a plain vector loop. This is code for `in_lanes`.
 """
 
 from typing import Any
@@ -9,13 +9,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.extremes import least_of
-from jaxclust.core.fusion import stored
-from jaxclust.core.lanes import LANES
-from jaxclust.core.scalars import get, part, put, repeat
 from jaxclust.costs.moments import L2, Mean, Moments
 from jaxclust.costs.tuned import add_columns
 from jaxclust.ordered.search import Spec
+from jaxclust.runtime.cpu.compiler import materialize
+from jaxclust.runtime.cpu.extremes import least_of
+from jaxclust.runtime.cpu.lanes import LANES
+from jaxclust.runtime.cpu.scalars import get, part, put, repeat
 
 
 class Runs:
@@ -39,8 +39,8 @@ class Runs:
         """Add a row to runs of `held` rows. A run that holds fewer than 0 has not begun."""
         count = jnp.where(held > 0, held, 0)[None]
         share = 1 / jnp.where(count > 0, count * (count + 1), 1)
-        sums = stored(lambda: runs[0] + count * get(self.steps, row + backward)[:, None])
-        return sums, stored(lambda: runs[1] + add_columns(sums * share * sums)[None])
+        sums = materialize(lambda: runs[0] + count * get(self.steps, row + backward)[:, None])
+        return sums, materialize(lambda: runs[1] + add_columns(sums * share * sums)[None])
 
 
 class WeightedRuns(Runs):
@@ -57,7 +57,7 @@ class WeightedRuns(Runs):
         weight = jnp.where(held >= 0, get(self.w, row)[None], 0)[None]
         zero = jnp.zeros((1, 1, 1), weight.dtype)
         added = Moments(Mean(weight, get(self.x, row)[:, None], zero), zero)
-        return stored(lambda: L2().merge(runs, added))
+        return materialize(lambda: L2().merge(runs, added))
 
 
 def admits(spec: Spec, lengths: Array) -> Array:

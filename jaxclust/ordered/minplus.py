@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxclust.core.extremes import lesser
+from jaxclust.runtime.cpu.extremes import lesser
 
 _GROUP = 20  # LLVM unrolls a reduction up to about this length, and then vectorises across it
 

@@ -9,7 +9,6 @@ from jaxclust.core.checks import check_choice, check_count, is_traced
 from jaxclust.core.inputs import Each
 from jaxclust.core.kernel import Params
 from jaxclust.core.results import replace
-from jaxclust.core.solve import compute, deliver
 from jaxclust.costs.named import Costed, load_costed
 from jaxclust.costs.precomputed import Precomputed
 from jaxclust.costs.protocol import Cost
@@ -17,6 +16,7 @@ from jaxclust.ordered.choosing import NAMED, ChoosingKernel
 from jaxclust.ordered.kernels import FixedKernel, OrderedKernel, PathKernel, PenaltyKernel
 from jaxclust.ordered.options import check_fit, check_lengths, check_size, spec_for
 from jaxclust.ordered.results import Segmentation, SegmentPath
+from jaxclust.runtime.solve import compute, deliver
 
 
 def segment(

@@ -6,13 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.batching import power_below
-from jaxclust.core.extremes import lesser, unmasked
-from jaxclust.core.lanes import LANES, LANES_FOOTPRINT, in_lanes
-from jaxclust.core.scalars import get, put, repeat
 from jaxclust.ordered.lane_table import Runs, WeightedRuns, admits, fill_table
 from jaxclust.ordered.minplus import slack_of
 from jaxclust.ordered.search import Partitions, PathSearch, Series, Spec
+from jaxclust.runtime.batching import power_below
+from jaxclust.runtime.cpu.extremes import lesser, unmasked
+from jaxclust.runtime.cpu.lanes import LANES, LANES_FOOTPRINT, in_lanes
+from jaxclust.runtime.cpu.scalars import get, put, repeat
 
 _TABLE = 2**21  # the most numbers in the table of one set of lanes
 

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxclust
 from jaxclust.core.checks import check_count
-from jaxclust.core.ragged import padding_lone_problems
+from jaxclust.runtime.ragged import padding_lone_problems
 from jaxclust.sklearn._adapt import FLOATS, standard_weights
 
 

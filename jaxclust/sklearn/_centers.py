@@ -14,8 +14,8 @@ from sklearn.utils import check_array, gen_batches
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
 import jaxclust
-from jaxclust.core.ragged import padding_lone_problems
 from jaxclust.geometry.metrics import resolve_metric
+from jaxclust.runtime.ragged import padding_lone_problems
 from jaxclust.sklearn._adapt import (
     FLOATS,
     cluster_count,

@@ -7,7 +7,7 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import validate_data
 
 import jaxclust
-from jaxclust.core.ragged import padding_lone_problems
+from jaxclust.runtime.ragged import padding_lone_problems
 from jaxclust.sklearn._adapt import FLOATS, cluster_count, standard_table
 
 

@@ -9,9 +9,9 @@ import pytest
 from scipy.spatial.distance import cdist, pdist, squareform
 
 from jaxclust import JaxclustWarning, Status, distances
-from jaxclust.core import devices
 from jaxclust.core.kernel import Rows
 from jaxclust.geometry.metrics import resolve_metric
+from jaxclust.runtime import devices
 from tests.support import assert_lowers, compiles_nothing
 
 RNG = np.random.default_rng(0)

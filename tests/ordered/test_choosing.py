@@ -54,7 +54,7 @@ def test_named_penalty_scales_with_the_noise():
 
 
 def test_a_ragged_batch_that_one_pruned_stage_solves():
-    """Its cursor is a constant at the native call, which XLA must not fold. See `core.native`."""
+    """Its cursor is a constant at the native call, which XLA must not fold. See `native`."""
     rng = np.random.default_rng(0)
     series = [rng.normal(size=n) + 20 * (np.arange(n) >= 300) for n in (816, 675)]
     result = chosen(series)

@@ -7,7 +7,7 @@ import ruptures
 
 import jaxclust
 from jaxclust import JaxclustWarning, Status
-from jaxclust.core import devices, staging
+from jaxclust.runtime import devices, staging
 from tests import oracles
 from tests.support import assert_same, compiles_nothing
 

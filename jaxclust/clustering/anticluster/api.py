@@ -13,9 +13,9 @@ from jaxclust.clustering.anticluster.kernel import (
 from jaxclust.core.checks import check_choice, check_count, check_memory, is_traced
 from jaxclust.core.inputs import Problems
 from jaxclust.core.kernel import Params
-from jaxclust.core.solve import compute, deliver
 from jaxclust.core.status import Status
 from jaxclust.geometry.metrics import resolve_metric
+from jaxclust.runtime.solve import compute, deliver
 
 
 def anticluster(

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxclust.clustering.anticluster.layout import Layout, Move, Window, stored_columns
 from jaxclust.clustering.anticluster.shuffle import random_ranks, scramble, uniform
-from jaxclust.core.fusion import stored
+from jaxclust.runtime.cpu.compiler import materialize
 
 
 class Rules(Protocol):
@@ -155,8 +155,8 @@ class Strata:
         else:
             cells = groups[None, :], kind[:, None]
             room = self.most[cells] - table[cells]
-        spare = stored(lambda: table[a.labels, kind] - self.fewest[a.labels, kind])
-        return jnp.minimum(stored(lambda: room.ravel()).reshape(room.shape), spare[:, None])
+        spare = materialize(lambda: table[a.labels, kind] - self.fewest[a.labels, kind])
+        return jnp.minimum(materialize(lambda: room.ravel()).reshape(room.shape), spare[:, None])
 
     def swaps(self, load: Any, a: Window, b: Window) -> Array:
         if self.category is None:
@@ -236,7 +236,7 @@ class Packing:
     def _exchange(self, load: Array, groups: Array, leaving: Array, coming: Array) -> Array:
         """The harm `(len(groups), len(coming))` to groups that lose one share and gain another."""
         fewest, most, load = self.fewest[groups], self.most[groups], load[groups]
-        before = stored(lambda: _miss(load, fewest, most).sum(axis=1, dtype=jnp.int32))
+        before = materialize(lambda: _miss(load, fewest, most).sum(axis=1, dtype=jnp.int32))
         low, high = stored_columns(fewest - load + leaving), stored_columns(most - load + leaving)
         coming = stored_columns(coming)
 
@@ -249,7 +249,7 @@ class Packing:
     def swaps(self, load: Array, a: Window, b: Window) -> Array:
         u, v = a.of(self.shares, 0), b.of(self.shares, 0)
         there, back = self._exchange(load, a.labels, u, v), self._exchange(load, b.labels, v, u)
-        return stored(lambda: there + stored_columns(back))
+        return materialize(lambda: there + stored_columns(back))
 
     def transfers(self, load: Array, a: Window, groups: Array) -> Array:
         u, nothing = a.of(self.shares, 0), jnp.zeros_like(self.shares[:1])

@@ -15,12 +15,12 @@ from jaxclust.clustering.anticluster.objectives import Diversity, Objective, Var
 from jaxclust.clustering.anticluster.search import THOROUGH_ROWS, Outcome, Search, choose
 from jaxclust.clustering.anticluster.shuffle import scramble, seed_of
 from jaxclust.core.frames import label_frame, tabulate
-from jaxclust.core.fusion import stored
 from jaxclust.core.kernel import Kernel, Params, Rows
 from jaxclust.core.precision import Units
 from jaxclust.core.results import Result
 from jaxclust.core.status import Status, first_status
 from jaxclust.geometry.metrics import Metric
+from jaxclust.runtime.cpu.compiler import materialize
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -152,7 +152,7 @@ class AnticlusterKernel(Kernel):
 
         def attempt(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
             best, number = carry
-            seed = stored(lambda: seed_of(jax.random.fold_in(key, number)))
+            seed = materialize(lambda: seed_of(jax.random.fold_in(key, number)))
             labels, seed = rules.start(scramble(seed, 0)), scramble(seed, 1)
             if isinstance(goal, Dispersion):
                 found = goal.improve(searcher, labels, seed, best)

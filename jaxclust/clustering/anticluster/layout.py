@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.clustering.anticluster.shuffle import random_ranks
-from jaxclust.core.fusion import stored
+from jaxclust.runtime.cpu.compiler import materialize
 
 WIDTH = 128
 
@@ -23,7 +23,7 @@ def room_for(size: int) -> int:
 
 def stored_columns(array: Array) -> Array:
     """The transpose, laid out in memory as such. Left to itself, XLA only changes the strides."""
-    return stored(lambda: array.T.ravel()).reshape(array.shape[::-1])
+    return materialize(lambda: array.T.ravel()).reshape(array.shape[::-1])
 
 
 class Window(NamedTuple):

@@ -14,8 +14,8 @@ from jax import Array
 
 from jaxclust.clustering.anticluster.layout import Layout, Move, Window, stored_columns
 from jaxclust.clustering.anticluster.shuffle import scramble, uniform
-from jaxclust.core.fusion import stored
 from jaxclust.core.precision import matmul
+from jaxclust.runtime.cpu.compiler import materialize
 
 Gains = tuple[Array, Array]
 
@@ -99,7 +99,7 @@ class Variance:
             slack = 16 * jnp.finfo(own.dtype).eps * (square + (own[:, :-1] ** 2).sum(axis=1))
             return square / size, slack / size, 1 / size
 
-        return stored_columns(own), stored_columns(groups - own), *stored(side)
+        return stored_columns(own), stored_columns(groups - own), *materialize(side)
 
     def swaps(self, tally: Array, a: Window, b: Window, seed: Array) -> Gains:
         u, rest_u, term_u, slack_u, inverse_u = self._side(tally[a.labels], a.of(self.shares, 0))
@@ -152,10 +152,10 @@ class Diversity:
         return jnp.asarray(False)
 
     def _own(self, tally: Array, a: Window) -> Array:
-        return stored(lambda: tally[a.labels, a.units])
+        return materialize(lambda: tally[a.labels, a.units])
 
     def _swaps(self, tally: Array, a: Window, b: Window) -> Array:
-        towards_a = stored(lambda: b.of(tally)[a.labels])
+        towards_a = materialize(lambda: b.of(tally)[a.labels])
         towards_b = stored_columns(a.of(tally)[b.labels])
         own = self._own(tally, a)[:, None] + self._own(tally, b)[None, :]
         return towards_a + towards_b - own - 2 * b.of(a.of(self.matrix, 0))
@@ -198,4 +198,4 @@ class Conflicts(Diversity):
 
 
 def _jitter(seed: Array, stream: int, index: Array) -> Array:
-    return stored(lambda: 0.25 * uniform(scramble(seed, stream), index))
+    return materialize(lambda: 0.25 * uniform(scramble(seed, stream), index))

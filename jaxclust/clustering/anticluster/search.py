@@ -12,7 +12,7 @@ from jaxclust.clustering.anticluster.constraints import Rules
 from jaxclust.clustering.anticluster.layout import WIDTH, Layout, Move, Window
 from jaxclust.clustering.anticluster.objectives import Objective
 from jaxclust.clustering.anticluster.shuffle import scramble, uniform
-from jaxclust.core.fusion import stored
+from jaxclust.runtime.cpu.compiler import materialize
 
 THOROUGH_ROWS = 4096
 """Up to this many rows, every pair of units is compared and the search is a tabu search."""
@@ -101,7 +101,7 @@ class Search:
 
         def step(carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
             state, turn, passed, steps = carry
-            a = stored(lambda: Window.at(state.labels, turn // WIDTH))
+            a = materialize(lambda: Window.at(state.labels, turn // WIDTH))
             gain, _ = self.objective.transfers(state.tally, a, groups, jnp.uint32(0))
             waiting = (a.units >= turn) & (a.units < layout.count)
             allowed = waiting[:, None] & (a.labels[:, None] != groups[None, :])
@@ -154,7 +154,7 @@ class Search:
         return (outcome.excess == 0) & self.objective.unbeatable(outcome.value)
 
     def _make(self, state: State, move: Move, go: Array | bool = True) -> State:
-        move = stored(lambda: move._replace(go=move.go * go, swap=move.swap * go))
+        move = materialize(lambda: move._replace(go=move.go * go, swap=move.swap * go))
         labels = state.labels.at[move.v].add(move.swap * (move.g - move.h))
         return State(
             labels.at[move.u].add(move.go * (move.h - move.g)),
@@ -176,7 +176,7 @@ class Search:
         self, state: State, step: Array, seed: Array, admit: Callable[..., Array] | None = None
     ) -> Offer:
         """The move of least harm and then most gain, among those that `admit` lets pass."""
-        a, b, groups = stored(lambda: self._meeting(state.labels, step))
+        a, b, groups = materialize(lambda: self._meeting(state.labels, step))
         repairing, count = self.rules.excess(state.load) > 0, self.layout.count
 
         def best(gains: tuple[Array, Array], harm: Array, to: Array, other: Window | None) -> Offer:

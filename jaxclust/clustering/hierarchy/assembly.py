@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxclust.clustering.hierarchy.methods import Method
-from jaxclust.core.fusion import stored
-from jaxclust.core.scalars import get, put, repeat
+from jaxclust.runtime.cpu.compiler import materialize
+from jaxclust.runtime.cpu.scalars import get, put, repeat
 
 
 def assemble(method: Method, pairs: Array, gaps: Array, unit: Array, n: Array) -> Array:
@@ -46,7 +46,7 @@ def _tree(pairs: Array, heights: Array, places: Array, n: Array) -> Array:
 
     def step(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         nodes, tree = state
-        one, other = stored(lambda: [get(nodes, get(pairs, i, side)) for side in (0, 1)])
+        one, other = materialize(lambda: [get(nodes, get(pairs, i, side)) for side in (0, 1)])
         children = jnp.minimum(one[0], other[0]), jnp.maximum(one[0], other[0])
         place = get(places, i)
         tree = put(tree, jnp.stack([*children, get(heights, i), one[1] + other[1]]), place)

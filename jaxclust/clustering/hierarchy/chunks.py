@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.scalars import as_integers, least
+from jaxclust.runtime.cpu.scalars import as_integers, least
 
 Span = Callable[[Array], Array]
 """Cuts a stretch of slots out of the last axis of an array."""

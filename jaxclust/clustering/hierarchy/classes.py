@@ -9,13 +9,13 @@ from jax import Array
 from jaxclust.core.checks import check_choice, check_memory, is_traced
 from jaxclust.core.inputs import Each, Problems
 from jaxclust.core.kernel import Kernel, Params, Rows
-from jaxclust.core.native import native
 from jaxclust.core.precision import Units
 from jaxclust.core.results import Values
-from jaxclust.core.scalars import get, least, repeat
 from jaxclust.core.status import Status, first_status
 from jaxclust.geometry import moments
 from jaxclust.geometry.metrics import Metric, resolve_metric
+from jaxclust.runtime.cpu.compiler import native
+from jaxclust.runtime.cpu.scalars import get, least, repeat
 
 _RULES = ("diameter", "member-mean", "mean", "connected")
 

@@ -15,13 +15,13 @@ from jaxclust.clustering.hierarchy.pool import Pool
 from jaxclust.clustering.hierarchy.searches import Chain, Closest, Forest, Search
 from jaxclust.clustering.hierarchy.tables import Dense
 from jaxclust.core.kernel import Params, Rows, StagedKernel
-from jaxclust.core.native import native
 from jaxclust.core.precision import Units
 from jaxclust.core.results import Values
-from jaxclust.core.scalars import get, repeat
 from jaxclust.core.status import Status, first_status
 from jaxclust.geometry import moments, pairwise
 from jaxclust.geometry.metrics import Metric
+from jaxclust.runtime.cpu.compiler import native
+from jaxclust.runtime.cpu.scalars import get, repeat
 
 EUCLIDEAN = ("euclidean", "mahalanobis", "oblique")
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxclust.clustering.hierarchy.chunks import CHUNK, Span, least_by_chunks, span_at, split
 from jaxclust.clustering.hierarchy.tables import Update
-from jaxclust.core.scalars import get, least, part, put
+from jaxclust.runtime.cpu.scalars import get, least, part, put
 
 _RESOLVED = 1e-5  # float64 means further apart than this share of the extent keep ten digits
 

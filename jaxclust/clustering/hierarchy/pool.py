@@ -17,8 +17,8 @@ from jaxclust.clustering.hierarchy.chunks import (
     sweep,
 )
 from jaxclust.clustering.hierarchy.tables import SPARE_ROWS, Update
-from jaxclust.core.fusion import stored
-from jaxclust.core.scalars import get, pick, put, repeat
+from jaxclust.runtime.cpu.compiler import materialize
+from jaxclust.runtime.cpu.scalars import get, pick, put, repeat
 
 
 class Shelf(NamedTuple):
@@ -108,7 +108,7 @@ class Pool:
             return (get(shelf.place_of, a) < 0) | (get(shelf.place_of, b) < 0)
 
         def admit(shelf: Shelf) -> Shelf:
-            slot = stored(lambda: jnp.where(get(shelf.place_of, a) < 0, a, b))
+            slot = materialize(lambda: jnp.where(get(shelf.place_of, a) < 0, a, b))
             place, (chunk, offset) = get(shelf.free, shelf.held), split(slot)
             place_of = put(shelf.place_of, place, slot)
 
@@ -174,7 +174,7 @@ class Pool:
     def _release(self, shelf: Shelf, slot: Array, wanted: Array) -> Shelf:
         def release(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             place_of, free, count = state
-            place = stored(lambda: get(place_of, slot))
+            place = materialize(lambda: get(place_of, slot))
             # The new entry is -1, written so that it depends on the read.
             return (
                 put(place_of, jnp.minimum(place, -1), slot),

@@ -9,16 +9,15 @@ from jax import Array
 from jaxclust.clustering.hierarchy.trees import INVALID, Tree, padded_tree
 from jaxclust.core import frames
 from jaxclust.core.checks import is_traced
-from jaxclust.core.fusion import stored
 from jaxclust.core.inputs import Each, Problems, load
 from jaxclust.core.kernel import Kernel, Params, Rows
-from jaxclust.core.native import native
 from jaxclust.core.precision import Units
 from jaxclust.core.results import Result
-from jaxclust.core.scalars import get, put, repeat, total
-from jaxclust.core.solve import solve
 from jaxclust.core.status import MEANINGS, Status, first_status
 from jaxclust.geometry import moments, pairwise
+from jaxclust.runtime.cpu.compiler import materialize, native
+from jaxclust.runtime.cpu.scalars import get, put, repeat, total
+from jaxclust.runtime.solve import solve
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,7 +87,7 @@ def _merge_losses(x: Array, weights: Array, children: Array, n: Array) -> Array:
 
     def merge(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         nodes, losses = state  # a node is its mean, then its mass
-        one, other = stored(lambda: [get(nodes, get(children, i, side)) for side in (0, 1)])
+        one, other = materialize(lambda: [get(nodes, get(children, i, side)) for side in (0, 1)])
         mass, apart = one[-1] + other[-1], other[:-1] - one[:-1]
         share = pairwise.ratio(other[-1], mass)
         nodes = put(nodes, jnp.append(one[:-1] + share * apart, mass), n + i)

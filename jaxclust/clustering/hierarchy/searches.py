@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxclust.clustering.hierarchy.chunks import Span
 from jaxclust.clustering.hierarchy.methods import Method, Pair
 from jaxclust.clustering.hierarchy.tables import SPARE_ROWS
-from jaxclust.core.fusion import stored
-from jaxclust.core.scalars import get, least, put
+from jaxclust.runtime.cpu.compiler import materialize
+from jaxclust.runtime.cpu.scalars import get, least, put
 
 
 class Forest(NamedTuple):
@@ -59,7 +59,7 @@ class Search:
 
     def _merge(self, merges: Array, forest: Forest, one: Array, other: Array, gap: Array) -> Forest:
         a, b = jnp.minimum(one, other), jnp.maximum(one, other)
-        p, q = stored(lambda: (get(forest.mass, a), get(forest.mass, b)))
+        p, q = materialize(lambda: (get(forest.mass, a), get(forest.mass, b)))
         pair, mass = Pair(p, q, gap, self.beta), put(forest.mass, p + q, b)
 
         def update(to_a: Array, to_b: Array, span: Span) -> Array:
@@ -157,7 +157,7 @@ class Closest(Search):
         table, bounds, notes, slot = lax.while_loop(
             stale, look, (table, bounds, notes, lowest(bounds))
         )
-        other, gap = stored(lambda: (get(notes, slot, 0), get(bounds, slot)))
+        other, gap = materialize(lambda: (get(notes, slot, 0), get(bounds, slot)))
         a, b = jnp.minimum(slot, other), jnp.maximum(slot, other)
         changed = jnp.array([0, -1, 1], jnp.int32) + jnp.array([0, 0, 1], jnp.int32) * merges
         memory = put(bounds, -1, b), put(put(notes, changed, a), changed, b)

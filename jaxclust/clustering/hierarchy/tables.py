@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxclust.clustering.hierarchy.chunks import Span
-from jaxclust.core.scalars import get, least, put
+from jaxclust.runtime.cpu.scalars import get, least, put
 
 Update = Callable[[Array, Array, Span], Array]
 """From two clusters' distances over a stretch of slots to those of their union."""

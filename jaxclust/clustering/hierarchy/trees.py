@@ -14,8 +14,8 @@ from jaxclust.core.guard import check_values
 from jaxclust.core.inputs import Each, Problems, load
 from jaxclust.core.kernel import Kernel, Params, Rows
 from jaxclust.core.results import Values
-from jaxclust.core.solve import solve
 from jaxclust.core.status import MEANINGS, Status, first_status
+from jaxclust.runtime.solve import solve
 
 INVALID = (
     "z is not a linkage matrix: row i must name two clusters below n + i that no other row names"

@@ -7,7 +7,7 @@ from jaxclust.clustering.kmeans.passes import by_passes
 from jaxclust.clustering.kmeans.result import Clustering
 from jaxclust.core.checks import check_count
 from jaxclust.core.inputs import load
-from jaxclust.core.solve import solve
+from jaxclust.runtime.solve import solve
 
 
 def kmeans(

@@ -7,11 +7,11 @@ from jax import Array
 
 from jaxclust.clustering.kmeans.result import Clustering
 from jaxclust.clustering.kmeans.search import KMeans
-from jaxclust.core import staging
 from jaxclust.core.inputs import Problems
 from jaxclust.core.kernel import Kernel, Params, Rows, StagedKernel
 from jaxclust.core.precision import Units
 from jaxclust.core.status import Status
+from jaxclust.runtime import staging
 
 _MOST_STAGES = 1000  # the last one takes all the passes that are left
 

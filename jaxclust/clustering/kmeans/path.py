@@ -17,9 +17,9 @@ from jaxclust.core.inputs import load
 from jaxclust.core.kernel import Params, Rows, StagedKernel
 from jaxclust.core.precision import Units
 from jaxclust.core.results import Result, blank, remember, source_of
-from jaxclust.core.solve import solve
 from jaxclust.core.status import Status, is_fatal
 from jaxclust.geometry.pairwise import ratio
+from jaxclust.runtime.solve import solve
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -14,9 +14,9 @@ from jaxclust.core.inputs import Each, load
 from jaxclust.core.kernel import LOCATION, Kernel, Params, Rows
 from jaxclust.core.precision import Units
 from jaxclust.core.results import Result, Values, source_of
-from jaxclust.core.solve import solve
 from jaxclust.core.status import Status, first_status
 from jaxclust.geometry import moments
+from jaxclust.runtime.solve import solve
 
 if TYPE_CHECKING:
     import pandas as pd

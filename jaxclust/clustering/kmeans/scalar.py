@@ -1,4 +1,4 @@
-"""Pieces of loops that visit one row at a time, in the forms that `core.native` compiles well.
+"""Pieces of loops that visit one row at a time, in the forms that `native` compiles well.
 
 Native code may hold no plain reduction of floats, so `total`, `least` and `largest` stand in.
 """
@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.native import native
-from jaxclust.core.scalars import as_integers
 from jaxclust.geometry import pairwise
+from jaxclust.runtime.cpu.compiler import native
+from jaxclust.runtime.cpu.scalars import as_integers
 
 NARROW = 32
 """Up to this many columns, distances are vectorised over the centres; beyond, over the columns."""

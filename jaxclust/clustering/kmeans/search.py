@@ -16,11 +16,11 @@ from jaxclust.clustering.kmeans.result import UNITS, Clustering
 from jaxclust.clustering.kmeans.scalar import in_use, loop, native_on_cpu
 from jaxclust.clustering.kmeans.transfers import transfers
 from jaxclust.core.kernel import LOCATION, Params, Rows, StagedKernel
-from jaxclust.core.lanes import NO_LANES
-from jaxclust.core.native import native
 from jaxclust.core.precision import Units
 from jaxclust.core.status import Status, first_status
 from jaxclust.geometry import moments
+from jaxclust.runtime.cpu.compiler import native
+from jaxclust.runtime.cpu.lanes import NO_LANES
 
 RANDOM_STARTS = ("k-means++", "random", "random-partition")
 

@@ -18,8 +18,8 @@ from jaxclust.core.inputs import Problems, load
 from jaxclust.core.kernel import Kernel, Params, Rows
 from jaxclust.core.precision import Units
 from jaxclust.core.results import replace
-from jaxclust.core.solve import compute, deliver, solve
 from jaxclust.core.status import Status, first_status
+from jaxclust.runtime.solve import compute, deliver, solve
 
 _MOST_PASSES = 1000
 _MOST_MERGING_PASSES = 20  # only merges can make the passes cycle

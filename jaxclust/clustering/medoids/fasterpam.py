@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxclust.clustering.medoids.prices import Prices, for_each, reprice
 from jaxclust.clustering.medoids.swaps import Assignment, slack
-from jaxclust.core.fusion import stored
-from jaxclust.core.scalars import as_integers, get, least, pick, put, repeat, total
+from jaxclust.runtime.cpu.compiler import materialize
+from jaxclust.runtime.cpu.scalars import as_integers, get, least, pick, put, repeat, total
 
 _FEW_SLOTS = 8  # up to here, assigning all rows afresh beats finding those that lost a medoid
 _MANY_ROWS = 1024  # beyond this, most swaps are made among a shortlist of candidates
@@ -177,7 +177,7 @@ class FasterPam:
 
         def offer(state: tuple[Choice, Array]) -> tuple[Choice, Array]:
             choice, profits = state
-            slot, near = stored(lambda: least(-profits)[1]), choice.near
+            slot, near = materialize(lambda: least(-profits)[1]), choice.near
             changes = gain + get(prices.stranded, slot)
             change, place = least(jnp.where(listed(choice.taken), jnp.inf, changes))
             row = place if shortlist is None else get(shortlist, place)

@@ -12,15 +12,14 @@ from jaxclust.clustering.medoids.pam import pam
 from jaxclust.clustering.medoids.swaps import assign
 from jaxclust.core import frames
 from jaxclust.core.checks import check_choice, check_count, check_memory
-from jaxclust.core.fusion import stored
 from jaxclust.core.inputs import Each, Problems
 from jaxclust.core.kernel import Kernel, Params, Rows
-from jaxclust.core.native import native
 from jaxclust.core.precision import Units
 from jaxclust.core.results import Result
-from jaxclust.core.scalars import repeat
 from jaxclust.core.status import Status, first_status
 from jaxclust.geometry.metrics import Metric, resolve_metric
+from jaxclust.runtime.cpu.compiler import materialize, native
+from jaxclust.runtime.cpu.scalars import repeat
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,8 +64,8 @@ class MedoidsKernel(Kernel):
     def __call__(self, rows: Rows, params: Params) -> Medoids:
         given = self.metric.precomputed
         matrix, status = rows.x, jnp.int32(Status.OK)
-        if not given:  # stored, or XLA keeps a second matrix for the readers of a few rows
-            matrix, status = stored(lambda: self.metric.matrix(rows))
+        if not given:  # materialized, or XLA keeps a second matrix for the readers of a few rows
+            matrix, status = materialize(lambda: self.metric.matrix(rows))
         weights, enough = rows.weights, (rows.weights > 0).sum() >= self.k
         weights = jnp.where(enough, weights, 1)
         if self.eager:

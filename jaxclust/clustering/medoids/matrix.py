@@ -9,8 +9,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.scalars import get, least, repeat
 from jaxclust.geometry import domains
+from jaxclust.runtime.cpu.scalars import get, least, repeat
 
 _TILE = 32
 

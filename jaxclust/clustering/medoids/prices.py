@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.clustering.medoids.swaps import Assignment
-from jaxclust.core.scalars import get, put, repeat, total
+from jaxclust.runtime.cpu.scalars import get, put, repeat, total
 
 _FEW_ROWS = 64  # up to here, building the table afresh is the quickest
 _CHURN = 64  # what may pass through the table, in losses, before its rounding errors could matter

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.fusion import stored
-from jaxclust.core.native import native
-from jaxclust.core.scalars import get, put
+from jaxclust.runtime.cpu.compiler import materialize, native
+from jaxclust.runtime.cpu.scalars import get, put
 
 
 class _Path(NamedTuple):
@@ -109,7 +108,7 @@ class StringSearch:
         def lay(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             count, string, places = carry
             row = get(strings, leader, i)
-            is_free = stored(lambda: get(places, t, row) >= before)
+            is_free = materialize(lambda: get(places, t, row) >= before)
             places = put(places, jnp.where(is_free, count, -1), t + 1, row)
             return count + is_free, put(string, row, count), places
 
@@ -173,7 +172,7 @@ class StringSearch:
 
         def move(carry: tuple[_Path, Array]) -> tuple[_Path, Array]:
             path, t = carry[0], carry[0].depth
-            new, found = stored(lambda: decide(path))
+            new, found = materialize(lambda: decide(path))
             return _Path(
                 new.depth,
                 put(path.leader, new.leader, jnp.maximum(new.depth, t)),

@@ -13,10 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxclust.core.extremes import least_of
-from jaxclust.core.fusion import stored
-from jaxclust.core.native import native
-from jaxclust.core.scalars import get, put, repeat
+from jaxclust.runtime.cpu.compiler import materialize, native
+from jaxclust.runtime.cpu.extremes import least_of
+from jaxclust.runtime.cpu.scalars import get, put, repeat
 
 Combine = Callable[[Array, Array], Array]
 
@@ -86,7 +85,7 @@ def _convolve(costs: Array, losses: Array, below: Array, sets: int, combine: Com
 
         start = rest, [jnp.full(lanes, jnp.inf, costs.dtype)] * len(lows)
         _, best = repeat(jnp.int32(1) << lax.population_count(rest), split, start)
-        return put(out, stored(lambda: jnp.concatenate(best)), high)
+        return put(out, materialize(lambda: jnp.concatenate(best)), high)
 
     out = jnp.zeros((sets >> bits, len(lows) * lanes), costs.dtype)
     return repeat(jnp.maximum(below >> bits, 1), fill, out).reshape(sets, lanes)

@@ -9,14 +9,14 @@ from jax import Array
 
 from jaxclust.clustering.subsets.partition import Partition, loss_of, pair_terms
 from jaxclust.clustering.subsets.program import Program
-from jaxclust.core import ragged
 from jaxclust.core.checks import check_choice, check_count, check_memory
 from jaxclust.core.inputs import Problems
 from jaxclust.core.kernel import Kernel, Params, Rows
 from jaxclust.core.precision import Units
-from jaxclust.core.solve import compute, deliver
 from jaxclust.core.status import Status, first_status
 from jaxclust.geometry.metrics import Metric, resolve_metric
+from jaxclust.runtime import ragged
+from jaxclust.runtime.solve import compute, deliver
 
 MOST_ROWS = 24
 

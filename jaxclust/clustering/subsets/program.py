@@ -14,11 +14,10 @@ from jax import Array, lax
 
 from jaxclust.clustering.subsets.convolution import convolver, top_bit
 from jaxclust.clustering.subsets.tables import pair_table
-from jaxclust.core.extremes import least_of, lesser
-from jaxclust.core.fusion import stored
-from jaxclust.core.lanes import across_lanes
-from jaxclust.core.native import native
-from jaxclust.core.scalars import get, put, repeat
+from jaxclust.runtime.cpu.compiler import materialize, native
+from jaxclust.runtime.cpu.extremes import least_of, lesser
+from jaxclust.runtime.cpu.lanes import across_lanes
+from jaxclust.runtime.cpu.scalars import get, put, repeat
 
 _RUN = 16  # the subsets that one vector step compares
 
@@ -42,7 +41,7 @@ class Program:
         size = len(terms)
         bit = n - 1 - jnp.arange(size, dtype=jnp.int32)
         if isinstance(n, int):
-            by_bit, whole = stored(lambda: terms[::-1, ::-1]), None
+            by_bit, whole = materialize(lambda: terms[::-1, ::-1]), None
         else:
             by_bit, whole = terms[bit % size][:, bit % size], ((jnp.int32(1) << n) - 1)[None]
         clusters = across_lanes(self._clusters)(by_bit[..., None], whole)
@@ -69,7 +68,7 @@ class Program:
             return sign / divisor.astype(dtype), jnp.where(fits, jnp.zeros((), dtype), jnp.inf)
 
         join = jnp.maximum if self.objective == "diameter" else jnp.add
-        return pair_table(terms, join, *stored(by_size))
+        return pair_table(terms, join, *materialize(by_size))
 
     def _clusters(self, terms: Array, whole: Array | None) -> Array:
         """The masks `(k, lanes)` of the best clusters of the sets `whole`, or of all rows."""
@@ -130,7 +129,7 @@ class Program:
 
         def try_run(run: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
             lefts = [run * _RUN + i for i in range(_RUN)]
-            loss = stored(lambda: least_of(list(map(total, lefts))))
+            loss = materialize(lambda: least_of(list(map(total, lefts))))
             return lesser(loss, best[0]), jnp.where(loss < best[0], lefts[0], best[1])
 
         start = jnp.full(lanes, jnp.inf, costs.dtype), jnp.zeros(lanes, jnp.int32)

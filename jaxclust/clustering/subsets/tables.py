@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.fusion import stored
-from jaxclust.core.scalars import get, put, repeat
+from jaxclust.runtime.cpu.compiler import materialize
+from jaxclust.runtime.cpu.scalars import get, put, repeat
 
 Join = Callable[[Array, Array], Array]
 
@@ -39,7 +39,9 @@ def pair_table(matrix: Array, join: Join, factor: Array, addend: Array) -> Array
         block = matrix[other, own]
         if own == other:
             block = jnp.where(jnp.triu(jnp.ones(block.shape[:2], bool), 1)[..., None], block, 0)
-        return stored(lambda: over_subsets(len(block), lambda i: block[i][None], block.shape[1]))
+        return materialize(
+            lambda: over_subsets(len(block), lambda i: block[i][None], block.shape[1])
+        )
 
     def two_parts(own: slice, other: slice) -> Array:
         """The pairs within `own` and between the parts, `(subsets of own, of other, lanes)`."""
@@ -48,10 +50,10 @@ def pair_table(matrix: Array, join: Join, factor: Array, addend: Array) -> Array
         def of_row(i: int) -> Array:
             return join(inside[:, None, i], across[None, :, i])
 
-        return stored(lambda: over_subsets(count, of_row, len(across)))
+        return materialize(lambda: over_subsets(count, of_row, len(across)))
 
     first, second, third = two_parts(high, middle), two_parts(middle, low), two_parts(low, high)
-    third = stored(lambda: third.swapaxes(0, 1))
+    third = materialize(lambda: third.swapaxes(0, 1))
     shape = len(first), len(second), len(third[0]), 1
     factor, addend = factor.reshape(shape), addend.reshape(shape)
 

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.scalars import get, put, repeat
 from jaxclust.costs import wide
 from jaxclust.ordered.breaks.distinct import Distinct, inverse_power
+from jaxclust.runtime.cpu.scalars import get, put, repeat
 
 
 @dataclasses.dataclass(frozen=True)

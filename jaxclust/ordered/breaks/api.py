@@ -6,15 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclust.core import ragged
 from jaxclust.core.checks import check_choice, check_count, check_memory, is_traced
 from jaxclust.core.inputs import Each, Problems, load
 from jaxclust.core.kernel import Kernel, Params
 from jaxclust.core.results import replace
-from jaxclust.core.solve import compute, deliver
 from jaxclust.core.status import warn
 from jaxclust.ordered.breaks.kernel import SPANS, Breaks
 from jaxclust.ordered.breaks.results import Classes
+from jaxclust.runtime import ragged
+from jaxclust.runtime.solve import compute, deliver
 
 _DEFAULT_MAX_K = 12
 _NUMBERS_A_ROW = 20

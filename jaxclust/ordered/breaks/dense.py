@@ -9,17 +9,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.extremes import lesser, unmasked
-from jaxclust.core.fusion import stored
-from jaxclust.core.lanes import LANES, in_lanes
-from jaxclust.core.native import native
-from jaxclust.core.scalars import get, repeat
 from jaxclust.costs.moments import L2
 from jaxclust.ordered.breaks.distinct import distinct
 from jaxclust.ordered.breaks.results import Fit
 from jaxclust.ordered.breaks.squared import gap_scale, scaled_gap
 from jaxclust.ordered.lane_table import Runs, fill_table
 from jaxclust.ordered.search import Spec
+from jaxclust.runtime.cpu.compiler import materialize, native
+from jaxclust.runtime.cpu.extremes import lesser, unmasked
+from jaxclust.runtime.cpu.lanes import LANES, in_lanes
+from jaxclust.runtime.cpu.scalars import get, repeat
 
 
 def suits(size: int, most: int) -> bool:
@@ -72,7 +71,7 @@ class _WeightedRuns(Runs):
 
     def grow(self, runs: Any, row: Array, held: Array, backward: bool = False) -> Any:
         own = jnp.where(held >= 0, get(self.w, row)[None], 0)[None]
-        return stored(lambda: _prepend(runs, get(self.steps, row + backward)[None], own))
+        return materialize(lambda: _prepend(runs, get(self.steps, row + backward)[None], own))
 
 
 def _search(gaps: Array, rises: Array, w: Array | None, count: Array, ks: Array, most: int) -> Any:

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxclust.core import devices
-from jaxclust.core.batching import in_threads
 from jaxclust.core.kernel import Params, Rows
-from jaxclust.core.scalars import get, put, repeat
 from jaxclust.costs import wide
+from jaxclust.runtime import devices
+from jaxclust.runtime.batching import in_threads
+from jaxclust.runtime.cpu.scalars import get, put, repeat
 
 _LONG = 2**17
 

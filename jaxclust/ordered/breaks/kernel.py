@@ -8,9 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxclust.core.kernel import LOCATION, Kernel, Params, Rows
-from jaxclust.core.lanes import LANES_FOOTPRINT, NO_LANES
-from jaxclust.core.native import native
-from jaxclust.core.scalars import get, put, repeat
 from jaxclust.core.status import Status, first_status
 from jaxclust.ordered.breaks import dense
 from jaxclust.ordered.breaks.absolute import AbsoluteSpans
@@ -25,6 +22,9 @@ from jaxclust.ordered.breaks.distinct import (
 from jaxclust.ordered.breaks.results import Classes, Fit
 from jaxclust.ordered.breaks.search import optimal_cuts
 from jaxclust.ordered.breaks.squared import SquaredSpans
+from jaxclust.runtime.cpu.compiler import native
+from jaxclust.runtime.cpu.lanes import LANES_FOOTPRINT, NO_LANES
+from jaxclust.runtime.cpu.scalars import get, put, repeat
 
 SPANS: dict[str, Any] = {"l2": SquaredSpans, "l1": AbsoluteSpans}
 _FEW_EDGES, _FEW_VALUES = 32, 256  # up to which comparing with each beats a binary search

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.scalars import get, put, repeat
 from jaxclust.ordered.breaks.spans import Spans
+from jaxclust.runtime.cpu.scalars import get, put, repeat
 
 _RUN = 256  # joins onto one float32 summary before it is computed afresh
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.scalars import get, put, repeat
 from jaxclust.ordered.breaks.layers import Scratch, View, solve_layer
 from jaxclust.ordered.breaks.spans import Spans, usable_level, widest_level
+from jaxclust.runtime.cpu.scalars import get, put, repeat
 
 _FIRST_CELLS = 64  # to a class
 _REFINEMENT = 8  # cells that replace one cell in the next round

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.scalars import get, put, repeat
 from jaxclust.ordered.breaks.distinct import Distinct, inverse_power
 from jaxclust.ordered.breaks.spans import BASE, widest_level
+from jaxclust.runtime.cpu.scalars import get, put, repeat
 
 
 class Moments(NamedTuple):

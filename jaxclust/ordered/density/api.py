@@ -8,10 +8,10 @@ import numpy as np
 from jaxclust.core.checks import check_count, check_memory, is_traced
 from jaxclust.core.inputs import load
 from jaxclust.core.results import replace
-from jaxclust.core.solve import deliver
 from jaxclust.ordered.breaks.api import check_one_variable, compute_padded
 from jaxclust.ordered.density.kernel import Modal
 from jaxclust.ordered.density.results import Density
+from jaxclust.runtime.solve import deliver
 
 
 def modal_density(

@@ -4,13 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclust.core.kernel import LOCATION, Kernel, Params, Rows
-from jaxclust.core.lanes import NO_LANES
-from jaxclust.core.native import native
 from jaxclust.core.status import Status, first_status
 from jaxclust.ordered.breaks.distinct import distinct, in_order, sort_on_host
 from jaxclust.ordered.density.pieces import bin_width, lay_pieces
 from jaxclust.ordered.density.results import Density
 from jaxclust.ordered.density.runs import best_heights
+from jaxclust.runtime.cpu.compiler import native
+from jaxclust.runtime.cpu.lanes import NO_LANES
 
 
 class Modal(Kernel):

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.scalars import get, put, repeat
 from jaxclust.ordered.breaks.distinct import Distinct
+from jaxclust.runtime.cpu.scalars import get, put, repeat
 
 
 class Pieces(NamedTuple):

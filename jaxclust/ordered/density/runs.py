@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.scalars import get, put, repeat
 from jaxclust.ordered.density.pieces import Pieces
+from jaxclust.runtime.cpu.scalars import get, put, repeat
 
 
 class Pools(NamedTuple):

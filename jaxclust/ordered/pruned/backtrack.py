@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.native import native
 from jaxclust.ordered.pruned.runs import item, with_item
+from jaxclust.runtime.cpu.compiler import native
 
 
 @native

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.native import native
 from jaxclust.ordered.pruned import pieces, spill
 from jaxclust.ordered.pruned.pieces import Best, Piece
 from jaxclust.ordered.pruned.runs import (
@@ -23,6 +22,7 @@ from jaxclust.ordered.pruned.runs import (
 )
 from jaxclust.ordered.pruned.screen import BLOCK, MARGIN, Screen, screen
 from jaxclust.ordered.pruned.spill import LANES, Variable
+from jaxclust.runtime.cpu.compiler import native
 
 _STAGE_BLOCKS = 400
 _FEW = 128  # so many pieces are never worth spilling

@@ -4,7 +4,7 @@ Each start of the last segment makes the loss a parabola in that segment's level
 the lower envelope of those parabolas as pieces, in order of level. Later rows add the same
 function to every parabola, so a start that has left the envelope never returns.
 
-This is scalar code for `core.native`. A step reads one table and writes another, which lets XLA
+This is scalar code for `native`. A step reads one table and writes another, which lets XLA
 update both in place, and no address depends on the square root of the same iteration.
 """
 

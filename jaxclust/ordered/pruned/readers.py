@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.core.kernel import Rows
-from jaxclust.core.native import native
 from jaxclust.core.precision import matmul
 from jaxclust.costs.rbf import RBF, Pairs, pair_terms
 from jaxclust.costs.summaries import SummaryCost, only, pick
 from jaxclust.costs.tuned import Tuned, ratio, whole_blocks
+from jaxclust.runtime.cpu.compiler import native
 
 BLOCK = 32
 """The ends that are settled together."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxclust.core.scalars import get, put
+from jaxclust.runtime.cpu.scalars import get, put
 
 Sum = tuple[Array, ...]
 """A long sum: one float64, or a float32 and what its rounding lost (Kahan)."""

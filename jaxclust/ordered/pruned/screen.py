@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxclust.core.extremes import greater, lesser
-from jaxclust.core.native import native
-from jaxclust.core.scalars import repeat
 from jaxclust.ordered.pruned.runs import Group, item, with_item
+from jaxclust.runtime.cpu.compiler import native
+from jaxclust.runtime.cpu.extremes import greater, lesser
+from jaxclust.runtime.cpu.scalars import repeat
 
 BLOCK = 32
 """The rows in a block, and the bits in `Screen.vertices`."""

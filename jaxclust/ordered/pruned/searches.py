@@ -5,8 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.lanes import NO_LANES
-from jaxclust.core.staging import LONG_WORK
 from jaxclust.costs.rbf import RBF
 from jaxclust.costs.summaries import SummaryCost
 from jaxclust.ordered.pruned.backtrack import follow, follow_layers
@@ -15,6 +13,8 @@ from jaxclust.ordered.pruned.inequality import Inequality
 from jaxclust.ordered.pruned.readers import BLOCK, SLAB
 from jaxclust.ordered.pruned.squares import squared_error
 from jaxclust.ordered.search import Partitions, PathSearch, PenaltySearch, Series, Spec
+from jaxclust.runtime.cpu.lanes import NO_LANES
+from jaxclust.runtime.staging import LONG_WORK
 
 
 def _work(usual: float, unpruned: float) -> float:

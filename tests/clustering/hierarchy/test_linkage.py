@@ -11,8 +11,8 @@ from scipy.spatial.distance import cdist, pdist
 
 from jaxclust import JaxclustWarning, is_monotone, linkage
 from jaxclust.clustering.hierarchy.kernel import DENSE_ROWS
-from jaxclust.core import devices, staging
-from jaxclust.core.ragged import padding_lone_problems
+from jaxclust.runtime import devices, staging
+from jaxclust.runtime.ragged import padding_lone_problems
 from tests.support import assert_lowers, compiles_nothing, expected, shared
 
 RNG = np.random.default_rng(0)

@@ -7,8 +7,8 @@ from sklearn.cluster import KMeans
 
 from jaxclust import JaxclustWarning, Status, kmeans
 from jaxclust.clustering.kmeans import scalar
-from jaxclust.core import devices
 from jaxclust.core.frames import problem_of
+from jaxclust.runtime import devices
 from tests.clustering.kmeans import oracles
 from tests.support import assert_lowers, expected
 

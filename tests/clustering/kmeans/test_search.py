@@ -11,8 +11,8 @@ import pytest
 from jaxclust import JaxclustWarning, Status, kmeans
 from jaxclust.clustering.kmeans import starts
 from jaxclust.clustering.kmeans.points import Points
-from jaxclust.core import staging
 from jaxclust.core.frames import problem_of
+from jaxclust.runtime import staging
 from tests.clustering.kmeans import oracles
 from tests.support import assert_lowers, assert_same, compiles_nothing, expected
 

@@ -14,7 +14,7 @@ from benchmarks.pmedian import path_lengths
 from jaxclust import JaxclustWarning, Status, kmedoids
 from jaxclust.clustering.medoids import pam as pam_module
 from jaxclust.clustering.medoids import swaps
-from jaxclust.core.ragged import padding_lone_problems
+from jaxclust.runtime.ragged import padding_lone_problems
 from tests.support import assert_lowers, compiles_nothing, expected, shared
 
 RNG = np.random.default_rng(0)

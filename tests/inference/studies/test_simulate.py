@@ -7,7 +7,7 @@ import pytest
 
 import jaxclust
 from jaxclust import simulate
-from jaxclust.core import devices
+from jaxclust.runtime import devices
 from tests.support import assert_lowers, assert_same
 
 SIGNAL = np.repeat([0.0, 4.0], [5, 7])

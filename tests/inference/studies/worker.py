@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxclust
-from jaxclust.core import batching, devices, hosts
+from jaxclust.runtime import batching, devices, hosts
 
 SERIES = np.random.default_rng(0).normal(size=(203, 12)) + np.repeat([0.0, 3.0], 6)
 KILL_AFTER = [np.inf]

@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclust.core import devices
+from jaxclust.runtime import compat, devices
 
 _FOLDER = "jaxclust/calls"
 _EXCHANGE_BYTES = 2**26  # what one collective delivers to each process
@@ -76,9 +76,7 @@ class _Notice:
     """This process's entry in the job's key-value store: which call it is in, and how far."""
 
     def __init__(self, call: str, count: int, me: int) -> None:
-        from jax._src.distributed import global_state  # JAX has no public name for its client
-
-        self.store: Any = global_state.client
+        self.store = compat.coordination_client()
         self.call, self.count, self.entry = call, count, f"{_FOLDER}/{me}"
 
     def post(self, state: str) -> None:

@@ -9,8 +9,9 @@ import jax
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxclust.core.batching import Task, lane_count, map_lanes
 from jaxclust.core.results import replace
+from jaxclust.runtime import compat
+from jaxclust.runtime.batching import Task, lane_count, map_lanes
 
 
 def _varying(tree: Any) -> frozenset[Any]:
@@ -39,17 +40,15 @@ def call_per_shard(function: Callable[..., Any], *args: Any) -> Any:
     """
     if not _varying(args):
         return function(*args)
-    from jax._src.config import _check_vma
-
-    with _check_vma(False):
+    with compat.unchecked_shard_variance():
         out = function(*args)
     return varying_like(out, args)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _tiled(task: Task, footprint: float, each: Any, shared: Any) -> Any:
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _tiled(task: Task, footprint: float, platform: str, each: Any, shared: Any) -> Any:
     count = len(jax.tree.leaves(each)[0])
-    lanes = lane_count(count, footprint, jax.default_backend())
+    lanes = lane_count(count, footprint, platform)
     return map_lanes(task, each, shared, lanes)
 
 
@@ -59,14 +58,15 @@ class _Nested:
 
     task: Task
     footprint: float
+    platform: str
     structure: Any
 
     def __call__(self, own: Any, common: Any) -> Any:
         leaves = [c if o is None else o for o, c in zip(own, common, strict=True)]
-        return _tiled(self.task, self.footprint, *self.structure.unflatten(leaves))
+        return _tiled(self.task, self.footprint, self.platform, *self.structure.unflatten(leaves))
 
 
-def map_traced(task: Task, each: Any, shared: Any, footprint: float) -> Any:
+def map_traced(task: Task, each: Any, shared: Any, footprint: float, platform: str) -> Any:
     """`task` over the leading axis of `each`. An enclosing `jax.vmap` is tiled too.
 
     Left alone, `vmap` would vectorise thousands of problems at once and fall out of cache.
@@ -74,7 +74,7 @@ def map_traced(task: Task, each: Any, shared: Any, footprint: float) -> Any:
 
     @jax.custom_batching.custom_vmap
     def run(each: Any, shared: Any) -> Any:
-        return call_per_shard(functools.partial(_tiled, task, footprint), each, shared)
+        return call_per_shard(functools.partial(_tiled, task, footprint, platform), each, shared)
 
     @run.def_vmap
     def _(size: int, mapped: Any, each: Any, shared: Any) -> Any:
@@ -83,7 +83,8 @@ def map_traced(task: Task, each: Any, shared: Any, footprint: float) -> Any:
         own = [leaf if is_mapped else None for leaf, is_mapped in pairs]
         common = [None if is_mapped else leaf for leaf, is_mapped in pairs]
         count = leaves[0].shape[int(pairs[0][1])]
-        out = map_traced(_Nested(task, footprint, structure), own, common, footprint * count)
+        nested = _Nested(task, footprint, platform, structure)
+        out = map_traced(nested, own, common, footprint * count, platform)
         return out, jax.tree.map(lambda _: True, out)
 
     return run(each, shared)

@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclust.core import devices, ragged, staging
-from jaxclust.core.batching import Plan, map_blocks
 from jaxclust.core.checks import is_traced
 from jaxclust.core.guard import Guarded, Item
 from jaxclust.core.inputs import Each, Problems
 from jaxclust.core.kernel import LOCATION, Kernel, Params, StagedKernel
-from jaxclust.core.precision import Frame, Units, cast, cast_params, working_dtype
-from jaxclust.core.tracing import map_plain, map_traced, with_gradient
+from jaxclust.core.precision import Frame, Units, cast, cast_params
+from jaxclust.runtime import devices, ragged, selection, staging
+from jaxclust.runtime.batching import Plan, map_blocks
+from jaxclust.runtime.tracing import map_plain, map_traced, with_gradient
 
 
 @dataclasses.dataclass
@@ -35,7 +35,7 @@ class Job:
     @functools.cached_property
     def dtype(self) -> np.dtype:
         """The working precision."""
-        return working_dtype(self.problems.dtype, self.traced, self.device)
+        return devices.working_dtype(self.problems.dtype, self.traced, self.device)
 
     @functools.cached_property
     def units(self) -> Units | None:
@@ -56,7 +56,8 @@ class Job:
 
     def run(self, chosen: np.ndarray, size: int, advance: Callable[[int], Any] | None) -> Any:
         """The batched result for the chosen problems, padded to `size` rows."""
-        kernel, task, x64 = self.kernel, self.task, self.dtype == np.float64
+        task = self.task if self.traced else selection.for_device(self.task, self.device)
+        kernel, x64 = task.kernel, self.dtype == np.float64
         d = size if self.problems.square else self.problems.d
         work, footprint = kernel.work(size, d), kernel.footprint(size, d) * self.dtype.itemsize
         common = {name: p for name, p in self.params.items() if not self._is_own(name)}
@@ -69,11 +70,15 @@ class Job:
                 frames[span.start] = frame
             return items
 
+        def tiled(task: Guarded, platform: str, items: Item, shared: Params) -> Any:
+            footprint = task.kernel.footprint(size, d) * self.dtype.itemsize
+            return map_traced(task, items, shared, footprint, platform)
+
         everything = slice(0, len(chosen))
         if self.traced and kernel.plain:
             result = map_plain(task, fetch(everything), shared)
         elif self.traced:
-            search = functools.partial(map_traced, task, footprint=footprint)
+            search = functools.partial(selection.for_platform, tiled, task)
             result = with_gradient(search, task.rescore, fetch(everything), shared)
         elif len(chosen) == 1 and isinstance(kernel, StagedKernel) and work > staging.LONG_WORK:
             stages, items = kernel.stages(size, d), fetch(everything)
@@ -120,6 +125,6 @@ class Job:
                 params[name] = frame.enter(params[name], self.units[name])
         x, w = cast(x, self.dtype), None if w is None else cast(w, self.dtype)
         if not self.traced:
-            params |= self.kernel.host_params(x, w, n)
+            params |= selection.for_device(self.kernel, self.device).host_params(x, w, n)
         index = chosen.astype(np.uint32) if problems.batched and "key" in self.params else None
         return Item(x, w, n, index, cast_params(params, self.dtype)), frame

@@ -20,9 +20,9 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
-from jaxclust.core import devices, hosts, programs
 from jaxclust.core.checks import mappings_are_scarce
-from jaxclust.core.progress import progress_bar
+from jaxclust.runtime import devices, hosts, programs, selection
+from jaxclust.runtime.progress import progress_bar
 
 Task = Callable[[Any, Any], Any]
 """A hashable function of one problem's own arguments and of those that all problems share."""
@@ -30,7 +30,7 @@ Task = Callable[[Any, Any], Any]
 # By platform: the bytes that the lanes may keep in use, and the operations in one block.
 _LANE_BYTES = {"cpu": 2**20}
 _BLOCK_WORK = {"cpu": 3e7}
-_ACCELERATOR_LANE_BYTES = 2**29
+_ACCELERATOR_LANE_BYTES = 2**32
 _ACCELERATOR_BLOCK_WORK = 1e11
 
 
@@ -112,6 +112,7 @@ def eagerly(x64: bool, device: Any) -> Iterator[None]:
         devices.without_mesh(),
         jax.enable_x64(x64),
         jax.default_device(device),
+        selection.kernels(selection.choose(device.platform)),
     ):
         yield
 

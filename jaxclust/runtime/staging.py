@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxclust.core.batching import eagerly
 from jaxclust.core.checks import mappings_are_scarce
 from jaxclust.core.guard import Guarded, Item
 from jaxclust.core.kernel import Params
-from jaxclust.core.progress import progress_bar
+from jaxclust.runtime.batching import eagerly
+from jaxclust.runtime.progress import progress_bar
 
 LONG_WORK = 5e9
 """The operations beyond which a lone problem is driven from the host."""

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.fusion import stored
-from jaxclust.core.native import native
+from jaxclust.runtime.cpu.compiler import materialize, native
 
 LANES = 64
 """A full set of lanes. LLVM would unroll a light loop of 32 steps into scalar code."""
@@ -29,7 +28,7 @@ def across_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
         def merge(array: Array, is_mapped: bool) -> Array:
             array = array if is_mapped else jnp.broadcast_to(array[None], (size, *array.shape))
             shape = *array.shape[1:-1], size * array.shape[-1]
-            return stored(lambda: jnp.moveaxis(array, 0, -2).reshape(shape))
+            return materialize(lambda: jnp.moveaxis(array, 0, -2).reshape(shape))
 
         out = wrapped(*jax.tree.map(merge, args, tuple(mapped)))
         return jax.tree.map(lambda a: _split(a, size), out), jax.tree.map(lambda _: True, out)

@@ -1,4 +1,4 @@
-"""Compiling a nest of small loops into one native function on the CPU.
+"""Two requests to XLA's CPU compiler, made through attributes that it does not document.
 
 XLA's CPU runtime dispatches each fused operation of a loop body separately, at 20 to 100 ns
 apiece. It can instead emit a whole call, loops and branches included, as one LLVM function, but
@@ -10,8 +10,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxclust.runtime import compat, devices
 
 
 def native(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -31,12 +33,14 @@ def native(function: Callable[..., Any]) -> Callable[..., Any]:
     def shell(*args: Any) -> Any:
         # jax 0.10 aborts on a tagged call with an argument that nothing reads. Passing every
         # argument on to an inner call reads them all.
-        return set_xla_metadata(call(*args), inlineable="false")
+        return compat.with_xla_attributes(call(*args), inlineable="false")
 
     def tagged(*args: Any) -> Any:
         # XLA would move a constant argument into the call, and so leave it unread after all.
         hidden = lax.optimization_barrier(args)
-        return set_xla_metadata(shell(*hidden), xla_cpu_small_call="true", inlineable="false")
+        return compat.with_xla_attributes(
+            shell(*hidden), xla_cpu_small_call="true", inlineable="false"
+        )
 
     @functools.wraps(function)
     @jax.custom_batching.sequential_vmap
@@ -44,3 +48,25 @@ def native(function: Callable[..., Any]) -> Callable[..., Any]:
         return lax.platform_dependent(*args, cpu=tagged, default=call)
 
     return run
+
+
+def materialize(compute: Callable[[], Any]) -> Any:
+    """The result of `compute`, written to memory once. Not differentiable.
+
+    On the CPU `lax.optimization_barrier` is dropped before operations are fused. A small array
+    that is broadcast into a large one is then recomputed for every entry, and a read that is
+    repeated after a write makes the write copy its whole array. A call that may not be inlined
+    prevents both.
+    """
+    return compat.with_xla_attributes(jax.jit(compute)(), inlineable="false")
+
+
+def probe() -> None:
+    """Raise unless this JAX compiles both requests, and gets the right answer from them."""
+
+    def doubled(x: Any) -> Any:
+        return lax.fori_loop(0, 3, lambda _, x: materialize(lambda: x + x), x)
+
+    with jax.core.eval_context(), devices.without_mesh(), jax.transfer_guard("allow"):
+        if np.asarray(jax.jit(native(doubled))(np.float32(1))) != 8:
+            raise ArithmeticError("a tuned loop gave a wrong result")

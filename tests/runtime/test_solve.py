@@ -10,11 +10,11 @@ from jax import Array, lax
 
 import jaxclust
 from jaxclust import JaxclustWarning, Status
-from jaxclust.core import batching, devices, staging
 from jaxclust.core.inputs import load
 from jaxclust.core.kernel import LOCATION, StagedKernel
 from jaxclust.core.results import Result
-from jaxclust.core.solve import solve
+from jaxclust.runtime import batching, devices, staging
+from jaxclust.runtime.solve import solve
 from tests.support import assert_lowers, assert_same, compiles_nothing
 
 
@@ -219,7 +219,7 @@ def test_a_device_without_float64_keeps_the_digits(monkeypatch, unit):
 def test_a_long_lone_problem_runs_in_stages_with_a_bar(monkeypatch, capsys):
     whole = spread(X[0])
     monkeypatch.setattr(staging, "LONG_WORK", 0)
-    monkeypatch.setattr("jaxclust.core.progress._DELAY", 0)
+    monkeypatch.setattr("jaxclust.runtime.progress._DELAY", 0)
     monkeypatch.delenv("JAXCLUST_PROGRESS")
     assert_same(spread(X[0]), whole)
     assert "/9" in capsys.readouterr().err

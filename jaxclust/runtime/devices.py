@@ -5,6 +5,7 @@ import os
 from typing import Any
 
 import jax
+import numpy as np
 
 
 def core_count() -> int:
@@ -45,6 +46,14 @@ def without_mesh() -> Any:
 def has_float64(device: Any) -> bool:
     """Whether the device computes in float64. TPUs do not."""
     return device.platform in ("cpu", "gpu")
+
+
+def working_dtype(wanted: Any, traced: bool, device: Any = None) -> np.dtype:
+    """The float type to compute in. A traced call cannot switch x64 on, and a TPU has none."""
+    if traced:
+        return np.dtype(jax.dtypes.canonicalize_dtype(wanted))
+    wide = has_float64(device or default_device())
+    return np.dtype(wanted if wide else np.float32)
 
 
 def home_of(sharding: Any) -> Any:

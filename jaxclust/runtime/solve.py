@@ -6,17 +6,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclust.core import devices, ragged
 from jaxclust.core.arrays import aligned_copy
 from jaxclust.core.checks import is_traced
 from jaxclust.core.guard import check_values
 from jaxclust.core.inputs import Each, Problems
-from jaxclust.core.job import Job
 from jaxclust.core.kernel import Kernel, Params
 from jaxclust.core.keys import as_key
-from jaxclust.core.progress import progress_bar
 from jaxclust.core.results import remember
 from jaxclust.core.status import Status, is_fatal, warn
+from jaxclust.runtime import devices, ragged
+from jaxclust.runtime.job import Job
+from jaxclust.runtime.progress import progress_bar
 
 
 def solve(kernel: Kernel, problems: Problems, params: Params | None = None) -> Any:

@@ -1,0 +1,1 @@
+"""Where a kernel runs: batching, devices, hosts, progress, and the choice of kernel."""
