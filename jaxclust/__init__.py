@@ -51,6 +51,7 @@ _HOMES = {
     "SegmentPath": "ordered.results",
     "segment": "ordered.segment",
     "segment_path": "ordered.segment",
+    "threads": "runtime.devices",
     "kernels": "runtime.selection",
 }
 _SUBMODULES = ("costs", "datasets", "plot", "sklearn")
@@ -99,6 +100,7 @@ if TYPE_CHECKING:
     from jaxclust.ordered.results import SegmentPath as SegmentPath
     from jaxclust.ordered.segment import segment as segment
     from jaxclust.ordered.segment import segment_path as segment_path
+    from jaxclust.runtime.devices import threads as threads
     from jaxclust.runtime.selection import kernels as kernels
 
 

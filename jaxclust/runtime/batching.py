@@ -60,6 +60,7 @@ class Plan:
     workers: int
     device: Any
     others: tuple[Any, ...] = ()
+    limited: bool = False
 
     @property
     def width(self) -> int:
@@ -80,7 +81,7 @@ class Plan:
         lanes = lane_count(power_below(share), footprint, device.platform)
         budget = _BLOCK_WORK.get(device.platform, _ACCELERATOR_BLOCK_WORK)
         block = max(lanes, power_below(min(budget / max(work, 1), share)))
-        return cls(lanes, block, workers, device, others)
+        return cls(lanes, block, workers, device, others, devices.thread_limit() is not None)
 
 
 def map_lanes(task: Task, each: Any, shared: Any, lanes: int) -> Any:
@@ -125,7 +126,7 @@ def _sharding(plan: Plan, *axes: str) -> Any:
 
 def _options(plan: Plan) -> dict[str, Any]:
     """Where the workers keep every core busy, XLA's own threads would only wait for each other."""
-    if plan.workers == 1 or plan.block == 1:
+    if plan.device.platform != "cpu" or (not plan.limited and 1 in (plan.workers, plan.block)):
         return {}
     return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 

@@ -1,18 +1,54 @@
 """What the machine offers: its cores, its devices and their precision."""
 
 import contextlib
+import contextvars
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxclust.core.checks import check_count
+
+_thread_limit = contextvars.ContextVar[int | None]("thread_limit", default=None)
+
+
+@contextlib.contextmanager
+def threads(count: int) -> Iterator[None]:
+    """Use at most `count` CPU threads in each call that this thread makes inside a `with` block.
+
+    For workers that already run side by side, such as Dask's. The environment variable
+    JAXCLUST_THREADS sets the same limit for a whole process.
+
+    Args:
+        count: The most threads of one call. By default a batch uses every core.
+
+    Example:
+        >>> import jaxclust
+        >>> with jaxclust.threads(1):
+        ...     jaxclust.segment([1, 2, 1, 8, 9, 8], 2).ends.tolist()
+        [3, 6]
+    """
+    token = _thread_limit.set(check_count("count", count))
+    try:
+        yield
+    finally:
+        _thread_limit.reset(token)
+
+
+def thread_limit() -> int | None:
+    """The limit that `threads` or JAXCLUST_THREADS has set, if any."""
+    text = os.environ.get("JAXCLUST_THREADS", "").strip()
+    if text and not (text.isdecimal() and int(text) > 0):
+        raise ValueError(f"JAXCLUST_THREADS={text!r} must be a whole number of at least 1.")
+    return _thread_limit.get() or (int(text) if text else None)
+
 
 def core_count() -> int:
-    """The CPU cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The CPU cores that one call may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, thread_limit() or cores or 1)
 
 
 def default_device() -> Any:
