@@ -4,9 +4,9 @@ import argparse
 import sys
 from importlib.resources import files
 
-from jaxclust.cli.reading.options import ReadOptions
-from jaxclust.cli.reading.sources import read_bytes, read_file
-from jaxclust.cli.reading.table import Table
+from jaxclust.tables.reading.options import ReadOptions
+from jaxclust.tables.reading.sources import read_bytes, read_file
+from jaxclust.tables.reading.table import Table
 
 
 def open_table(args: argparse.Namespace, notes: list[str]) -> Table:

@@ -18,11 +18,11 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from jaxclust.cli.extras import need
-from jaxclust.cli.reading.cells import Kind, kind_of
-from jaxclust.cli.reading.splitting import ONE_COLUMN
-from jaxclust.cli.reading.table import Column, Table
 from jaxclust.cli.report import Report
+from jaxclust.tables.extras import need
+from jaxclust.tables.reading.cells import Kind, kind_of
+from jaxclust.tables.reading.splitting import ONE_COLUMN
+from jaxclust.tables.reading.table import Column, Table
 
 _FORMATS = {
     "--out": (".csv", ".tsv", ".txt", ".parquet", ".xlsx"),

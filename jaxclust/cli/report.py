@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxclust.cli.reading.roles import NOT_PICKED, Selection
-from jaxclust.cli.reading.table import Table
-from jaxclust.cli.wording import counted, listed
+from jaxclust.tables.reading.roles import NOT_PICKED, Selection
+from jaxclust.tables.reading.table import Table
+from jaxclust.tables.wording import counted, listed
 
 _BARS = "▁▂▃▄▅▆▇█"
 _SKETCH_WIDTH = 78

@@ -15,9 +15,9 @@ import pytest
 
 from jaxclust.cli import cache, output
 from jaxclust.cli.parser import build_parser
-from jaxclust.cli.reading.options import ReadOptions
-from jaxclust.cli.reading.sources import read_bytes
 from jaxclust.cli.report import Report, figures, sketch, tabulate
+from jaxclust.tables.reading.options import ReadOptions
+from jaxclust.tables.reading.sources import read_bytes
 
 ROOT = Path(__file__).parents[2]
 COMMANDS = ["segment", "breaks", "kmeans", "medoids", "tree", "anticluster", "null"]

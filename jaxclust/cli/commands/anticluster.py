@@ -8,9 +8,9 @@ import pandas as pd
 
 import jaxclust
 from jaxclust.cli.commands.points import Points, read_points
-from jaxclust.cli.reading.table import Column, Table
 from jaxclust.cli.report import Report, figure, tabulate
-from jaxclust.cli.wording import counted
+from jaxclust.tables.reading.table import Column, Table
+from jaxclust.tables.wording import counted
 
 _SHOWN_CATEGORIES = 12
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxclust.cli.wording import quoted
 from jaxclust.core.frames import problem_of
+from jaxclust.tables.wording import quoted
 
 _MOST_PANELS = 12
 

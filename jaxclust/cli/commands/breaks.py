@@ -10,11 +10,11 @@ import pandas as pd
 import jaxclust
 from jaxclust.cli.commands.batches import panels, solve_each
 from jaxclust.cli.commands.points import read_weights
-from jaxclust.cli.reading.roles import select
-from jaxclust.cli.reading.table import Table
 from jaxclust.cli.report import Report, describe_input, figure, figures, tabulate
-from jaxclust.cli.wording import counted, quoted
 from jaxclust.core.status import MEANINGS, Status, is_fatal
+from jaxclust.tables.reading.roles import select
+from jaxclust.tables.reading.table import Table
+from jaxclust.tables.wording import counted, quoted
 
 
 def run(args: argparse.Namespace, table: Table) -> Report:

@@ -11,9 +11,9 @@ import numpy as np
 
 import jaxclust
 from jaxclust.cli.commands.batches import solve_each
-from jaxclust.cli.wording import counted, listed
 from jaxclust.core.status import MEANINGS, Status, is_fatal
 from jaxclust.costs.named import resolve_cost
+from jaxclust.tables.wording import counted, listed
 
 _MAX_K = 10
 # The draws that a series gets by default, and the longest series that gets them under cost l2.

@@ -7,7 +7,7 @@ import numpy as np
 import jaxclust
 from jaxclust.cli.commands.inference import default_max_k, least_size
 from jaxclust.cli.report import Report, tabulate
-from jaxclust.cli.wording import counted
+from jaxclust.tables.wording import counted
 
 _LEVELS = (0.5, 0.9, 0.95, 0.99)
 

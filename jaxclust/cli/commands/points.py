@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 import jaxclust
-from jaxclust.cli.reading.cells import Kind
-from jaxclust.cli.reading.roles import Selection, select
-from jaxclust.cli.reading.table import Column, Table
 from jaxclust.cli.report import describe_input, figures, tabulate
-from jaxclust.cli.wording import counted, quoted
+from jaxclust.tables.reading.cells import Kind
+from jaxclust.tables.reading.roles import Selection, select
+from jaxclust.tables.reading.table import Column, Table
+from jaxclust.tables.wording import counted, quoted
 
 _SHOWN_COLUMNS = 10
 _UNIT_FREE = ("precomputed", "mahalanobis", "oblique", "lance", "matching", "jaccard", "mismatches")

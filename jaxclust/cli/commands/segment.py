@@ -14,13 +14,13 @@ import jaxclust
 from jaxclust.cli.commands.batches import panels
 from jaxclust.cli.commands.inference import Series, analyse
 from jaxclust.cli.commands.points import check_cells, check_scalable, note_dominance
-from jaxclust.cli.reading.roles import Selection, select
-from jaxclust.cli.reading.table import Column, Table
-from jaxclust.cli.reading.timeline import Timeline, find_timeline
 from jaxclust.cli.report import Report, beside, describe_input, figures, sketch, tabulate
-from jaxclust.cli.wording import counted, listed, quoted
 from jaxclust.costs.named import resolve_cost
 from jaxclust.costs.rates import Rate
+from jaxclust.tables.reading.roles import Selection, select
+from jaxclust.tables.reading.table import Column, Table
+from jaxclust.tables.reading.timeline import Timeline, find_timeline
+from jaxclust.tables.wording import counted, listed, quoted
 
 _SHOWN_COLUMNS = 6
 

@@ -6,9 +6,9 @@ import numpy as np
 
 import jaxclust
 from jaxclust.cli.commands.points import read_points
-from jaxclust.cli.reading.table import Table
 from jaxclust.cli.report import Report, figures, tabulate
-from jaxclust.cli.wording import counted
+from jaxclust.tables.reading.table import Table
+from jaxclust.tables.wording import counted
 
 _SHOWN_MERGES = 10
 

@@ -7,8 +7,8 @@ import re
 import statistics
 from collections.abc import Iterable, Iterator
 
-from jaxclust.cli.reading.cells import is_value
-from jaxclust.cli.reading.options import ReadOptions
+from jaxclust.tables.reading.cells import is_value
+from jaxclust.tables.reading.options import ReadOptions
 
 ONE_COLUMN = "\x1f"  # a separator that no text contains
 _SEPARATORS = ("\t", ";", "|", ",", " ", ONE_COLUMN)  # the first wins a tie

@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 
-from jaxclust.cli.reading.cells import Kind
-from jaxclust.cli.reading.table import Column, Table
-from jaxclust.cli.wording import listed, quoted
+from jaxclust.tables.reading.cells import Kind
+from jaxclust.tables.reading.table import Column, Table
+from jaxclust.tables.wording import listed, quoted
 
 # The parts of a date from the largest down, each with its usual column names.
 CALENDAR = {

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from jaxclust.cli.wording import quoted
+from jaxclust.tables.wording import quoted
 
 _MARKS = [  # UTF-32 first: its mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxclust.cli.reading.cells import MONTH, MONTHS, Kind
-from jaxclust.cli.reading.dates import dates_from_numbers, read_dates
-from jaxclust.cli.reading.roles import CALENDAR, DATE, TIME, role_of
-from jaxclust.cli.reading.table import Column, Table
-from jaxclust.cli.wording import counted, listed, quoted
+from jaxclust.tables.reading.cells import MONTH, MONTHS, Kind
+from jaxclust.tables.reading.dates import dates_from_numbers, read_dates
+from jaxclust.tables.reading.roles import CALENDAR, DATE, TIME, role_of
+from jaxclust.tables.reading.table import Column, Table
+from jaxclust.tables.wording import counted, listed, quoted
 
 
 @dataclasses.dataclass

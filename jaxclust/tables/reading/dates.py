@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from jaxclust.cli.reading.cells import CLOCK, MONTH, WEEKDAY, tidy
-from jaxclust.cli.wording import quoted
+from jaxclust.tables.reading.cells import CLOCK, MONTH, WEEKDAY, tidy
+from jaxclust.tables.wording import quoted
 
 Place = Callable[[int], str]
 

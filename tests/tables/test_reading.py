@@ -14,10 +14,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxclust.cli.reading.options import ReadOptions
-from jaxclust.cli.reading.roles import select
-from jaxclust.cli.reading.sources import read_bytes
-from jaxclust.cli.reading.timeline import find_timeline
+from jaxclust.tables.reading.options import ReadOptions
+from jaxclust.tables.reading.roles import select
+from jaxclust.tables.reading.sources import read_bytes
+from jaxclust.tables.reading.timeline import find_timeline
 
 CLEAN = """\
 id,date,site,temp °C,sales

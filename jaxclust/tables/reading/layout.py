@@ -6,10 +6,18 @@ import statistics
 
 import numpy as np
 
-from jaxclust.cli.reading.cells import MISSING_WORDS, UNIT, Kind, as_name, is_value, kind_of, tidy
-from jaxclust.cli.reading.options import ReadOptions
-from jaxclust.cli.reading.splitting import Grid
-from jaxclust.cli.wording import counted, listed, quoted
+from jaxclust.tables.reading.cells import (
+    MISSING_WORDS,
+    UNIT,
+    Kind,
+    as_name,
+    is_value,
+    kind_of,
+    tidy,
+)
+from jaxclust.tables.reading.options import ReadOptions
+from jaxclust.tables.reading.splitting import Grid
+from jaxclust.tables.wording import counted, listed, quoted
 
 _TOTAL = re.compile(
     r"((grand|sub)[- ]?)?(totals?|totale|sum|summe|suma|somme|gesamt|average|mean|median"

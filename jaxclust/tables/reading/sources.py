@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxclust.cli.extras import need
-from jaxclust.cli.reading.cells import as_name, is_value
-from jaxclust.cli.reading.decoding import decode
-from jaxclust.cli.reading.layout import find_table
-from jaxclust.cli.reading.options import ReadOptions
-from jaxclust.cli.reading.splitting import Grid, split
-from jaxclust.cli.reading.table import Table, name_columns
-from jaxclust.cli.wording import listed, quoted
+from jaxclust.tables.extras import need
+from jaxclust.tables.reading.cells import as_name, is_value
+from jaxclust.tables.reading.decoding import decode
+from jaxclust.tables.reading.layout import find_table
+from jaxclust.tables.reading.options import ReadOptions
+from jaxclust.tables.reading.splitting import Grid, split
+from jaxclust.tables.reading.table import Table, name_columns
+from jaxclust.tables.wording import listed, quoted
 
 
 def read_file(path: str, options: ReadOptions, notes: list[str]) -> Table:

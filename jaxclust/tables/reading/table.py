@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxclust.cli.reading.cells import MISSING_WORDS, Kind, as_name, kind_of, tidy
-from jaxclust.cli.reading.numbers import Numerals
-from jaxclust.cli.reading.options import ReadOptions
-from jaxclust.cli.wording import listed, quoted
+from jaxclust.tables.reading.cells import MISSING_WORDS, Kind, as_name, kind_of, tidy
+from jaxclust.tables.reading.numbers import Numerals
+from jaxclust.tables.reading.options import ReadOptions
+from jaxclust.tables.wording import listed, quoted
 
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 

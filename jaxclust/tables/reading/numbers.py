@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from jaxclust.cli.reading.cells import WITH_COMMA, WITH_POINT, tidy, undress
-from jaxclust.cli.wording import quoted
+from jaxclust.tables.reading.cells import WITH_COMMA, WITH_POINT, tidy, undress
+from jaxclust.tables.wording import quoted
 
 
 def _lines_unlike(pattern: str) -> re.Pattern[str]:

@@ -1,0 +1,1 @@
+"""Tables: files as people save them, and many series in one long table."""
