@@ -30,6 +30,9 @@ _HOMES = {
     "Partition": "clustering.subsets.partition",
     "JaxclustWarning": "core.status",
     "Status": "core.status",
+    "detect": "detection.api",
+    "Changes": "detection.results",
+    "Model": "detection.results",
     "distances": "geometry.distances",
     "ClusterIndices": "geometry.indices",
     "cluster_indices": "geometry.indices",
@@ -79,6 +82,9 @@ if TYPE_CHECKING:
     from jaxclust.clustering.subsets.partition import Partition as Partition
     from jaxclust.core.status import JaxclustWarning as JaxclustWarning
     from jaxclust.core.status import Status as Status
+    from jaxclust.detection.api import detect as detect
+    from jaxclust.detection.results import Changes as Changes
+    from jaxclust.detection.results import Model as Model
     from jaxclust.geometry.distances import distances as distances
     from jaxclust.geometry.indices import ClusterIndices as ClusterIndices
     from jaxclust.geometry.indices import cluster_indices as cluster_indices

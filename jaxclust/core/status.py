@@ -23,6 +23,9 @@ class Status(enum.IntEnum):
     BAD_WEIGHTS = 4
     OUT_OF_DOMAIN = 5
     OVERFLOW = 6
+    EMPTY = 7
+    TOO_SHORT = 8
+    CONSTANT = 9
 
 
 MEANINGS = {
@@ -32,6 +35,9 @@ MEANINGS = {
     Status.BAD_WEIGHTS: "the weights are negative, not finite or all zero",
     Status.OUT_OF_DOMAIN: "a value lies outside the range that the method accepts",
     Status.OVERFLOW: "the loss overflows the floating-point range; rescale the data",
+    Status.EMPTY: "the series has no observed rows",
+    Status.TOO_SHORT: "the series is too short: it needs 6 observed rows, and twice min_size",
+    Status.CONSTANT: "the series is constant",
 }
 
 

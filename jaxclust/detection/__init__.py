@@ -1,0 +1,1 @@
+"""Models of real series, and `detect`, which chooses among them."""
