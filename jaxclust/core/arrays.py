@@ -114,6 +114,24 @@ def aligned_copy(array: np.ndarray) -> np.ndarray:
     return copy
 
 
+class Packed(list):
+    """A ragged batch that lies end to end in `rows`, so that it is padded without a Python loop."""
+
+    def __init__(self, rows: np.ndarray, lengths: np.ndarray) -> None:
+        ends = np.cumsum(lengths)
+        self.rows, self.lengths, self.starts = rows, lengths.astype(np.int32), ends - lengths
+        super().__init__(
+            rows[a:b] for a, b in zip(self.starts.tolist(), ends.tolist(), strict=True)
+        )
+
+    def padded(self, chosen: np.ndarray, size: int, fill: Any) -> np.ndarray:
+        """The chosen problems as one array, each filled up to `size` rows."""
+        places = np.arange(size)
+        padded = self.rows.take(self.starts[chosen, None] + places, axis=0, mode="clip")
+        padded[places >= self.lengths[chosen, None]] = fill
+        return padded
+
+
 def pad_to(array: Any, shape: tuple[int, ...], fill: Any = 0) -> Any:
     """The array with `fill` added at the far end of each axis, up to `shape`."""
     if array.shape == shape:

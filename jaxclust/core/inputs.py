@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclust.core.arrays import as_numbers, library_of, square_form
+from jaxclust.core.arrays import Packed, as_numbers, library_of, square_form
 from jaxclust.core.checks import check_choice, is_traced
 from jaxclust.core.status import warn
 
@@ -58,6 +58,13 @@ class Problems:
         return isinstance(self.x, list)
 
     @property
+    def arrays(self) -> list[Any]:
+        """The fewest arrays that hold all the values."""
+        if isinstance(self.x, Packed):
+            return [self.x.rows]
+        return self.x if self.ragged else [self.x]
+
+    @property
     def traced(self) -> bool:
         """Whether the values cannot be read."""
         return is_traced(self.x, self.weights)
@@ -70,6 +77,8 @@ class Problems:
     @property
     def lengths(self) -> np.ndarray:
         """The row count of each problem."""
+        if isinstance(self.x, Packed):
+            return self.x.lengths
         if self.ragged:
             return np.array([len(problem) for problem in self.x], np.int32)
         return np.broadcast_to(np.int32(self.x.shape[1]), (self.count,))
@@ -89,7 +98,7 @@ class Problems:
     @property
     def dtype(self) -> np.dtype:
         """The precision that the data asks for: float32 for narrow floats, else float64."""
-        dtypes = {problem.dtype for problem in self.x} if self.ragged else {self.x.dtype}
+        dtypes = {array.dtype for array in self.arrays}
         narrow = all(jnp.issubdtype(t, jnp.floating) and t.itemsize <= 4 for t in dtypes)
         return np.dtype(np.float32 if narrow else np.float64)
 
@@ -157,6 +166,11 @@ def load(
     skip = check_choice("missing", missing, ("raise", "skip")) == "skip"
     if not isinstance(batched, bool | np.bool_):
         raise TypeError(f"batched={batched!r} must be True or False, and static under jit.")
+    if isinstance(x, Packed):  # jaxclust.tables has checked its shapes
+        problems = Problems(x, None, True, x.rows.shape[1] == 1, skip=skip)
+        if weights is None:
+            return problems
+        return dataclasses.replace(problems, weights=problems.per_row("weights", weights).value)
     listed = isinstance(x, list | tuple) and len(x) > 0
     first = x[0] if listed else x
     if listed and all(getattr(p, "ndim", 1) and hasattr(p, "__len__") for p in x):

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxclust.core.arrays import Packed
 from jaxclust.core.checks import is_traced
 from jaxclust.core.guard import Guarded, Item
 from jaxclust.core.inputs import Each, Problems
@@ -33,6 +34,11 @@ class Job:
         return None if self.traced else devices.home_of(self.problems.sharding)
 
     @functools.cached_property
+    def lengths(self) -> np.ndarray:
+        """The row count of each problem."""
+        return self.problems.lengths
+
+    @functools.cached_property
     def dtype(self) -> np.dtype:
         """The working precision."""
         return devices.working_dtype(self.problems.dtype, self.traced, self.device)
@@ -49,8 +55,7 @@ class Job:
         problems = self.problems
         skip = problems.skip
         if skip and not is_traced(problems.x):  # without gaps, keep the unweighted fast path
-            parts = problems.x if problems.ragged else [problems.x]
-            skip = any(part.size and np.isnan(part.min()) for part in parts)
+            skip = any(part.size and np.isnan(part.min()) for part in problems.arrays)
         checked = not (problems.batched or self.traced) and self.dtype == problems.dtype
         return Guarded(self.kernel, skip, checked)
 
@@ -104,6 +109,8 @@ class Job:
         picked = slice(chosen[0], chosen[-1] + 1) if in_order else chosen  # a slice copies nothing
 
         def take(value: Any, fill: Any = 0, axes: int = 1) -> Any:
+            if isinstance(value, Packed):
+                return value.padded(chosen, size, fill)
             if isinstance(value, list):
                 return ragged.stack([value[i] for i in chosen], size, fill, axes)
             return jax.tree.map(lambda a: a[picked], value)
@@ -114,7 +121,7 @@ class Job:
             return np.ones((len(chosen), *[1] * np.ndim(value))) * value
 
         x, w = take(problems.x, axes=2 if problems.square else 1), take(problems.weights)
-        n = np.array([len(problems.x[i]) for i in chosen], np.int32) if problems.ragged else None
+        n = self.lengths[chosen] if problems.ragged else None
         params = {name: own(p) for name, p in self.params.items() if self._is_own(name)}
         frame = None
         if self.units is not None:
