@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.core.kernel import Rows
+from jaxclust.costs.base import add_columns, ratio, resolution, segment_of
 from jaxclust.costs.moments import Mean, check_squares, merge_means
 from jaxclust.costs.summaries import SummaryCost, pick
-from jaxclust.costs.tuned import add_columns, ratio, resolution, segment_of
 
 
 class Factor(NamedTuple):

@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jaxclust.core.kernel import Rows
 from jaxclust.core.status import Status, first_status
-from jaxclust.costs import wide
-from jaxclust.costs.tuned import Tuned, segment_of, starts_of, whole_blocks
-from jaxclust.costs.wide import Wide
+from jaxclust.costs import double_word
+from jaxclust.costs.base import BaseCost, segment_of, starts_of, whole_blocks
+from jaxclust.costs.double_word import DoubleWord
 from jaxclust.runtime.tracing import varying_like
 
 
@@ -25,8 +25,8 @@ class Wavelet(NamedTuple):
     """
 
     lows: Array
-    weights: Wide | None
-    values: Wide
+    weights: DoubleWord | None
+    values: DoubleWord
     rows: Array
     leaves: Array
 
@@ -48,31 +48,33 @@ def _build(x: Array, weights: Array | None) -> Wavelet:
     rows, low, lows = levels
     rows, low = jnp.vstack([rows, places]), jnp.vstack([low, jnp.ones(n, bool)])
 
-    def sums(terms: Wide) -> Wide:
-        return wide.running_sum(jax.tree.map(lambda a: jnp.where(low, a[rows], 0), terms))
+    def sums(terms: DoubleWord) -> DoubleWord:
+        return double_word.running_sum(jax.tree.map(lambda a: jnp.where(low, a[rows], 0), terms))
 
     if weights is None:
-        return Wavelet(lows, None, sums(wide.widen(x)), last, x[last])
-    return Wavelet(lows, sums(wide.widen(weights)), sums(wide.product(weights, x)), last, x[last])
+        return Wavelet(lows, None, sums(double_word.widen(x)), last, x[last])
+    return Wavelet(
+        lows, sums(double_word.widen(weights)), sums(double_word.product(weights, x)), last, x[last]
+    )
 
 
 def _at(table: Array, index: Array) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _between(sums: Wide, start: Array, end: Array) -> Wide:
-    return wide.subtract(*((_at(sums[0], i), _at(sums[1], i)) for i in (end, start)))
+def _between(sums: DoubleWord, start: Array, end: Array) -> DoubleWord:
+    return double_word.subtract(*((_at(sums[0], i), _at(sums[1], i)) for i in (end, start)))
 
 
-def _descend(tree: Wavelet, start: Array, end: Array) -> tuple[Array, Wide, Wide]:
+def _descend(tree: Wavelet, start: Array, end: Array) -> tuple[Array, DoubleWord, DoubleWord]:
     """The entry of each range's median, and the sums of w and of w x above it less those below.
 
     The median's own row counts as above.
     """
 
-    def weigh(weights: Wide | None, start: Array, end: Array, count: Array) -> Wide:
+    def weigh(weights: DoubleWord | None, start: Array, end: Array, count: Array) -> DoubleWord:
         if weights is None:
-            return wide.widen(count.astype(tree.leaves.dtype))
+            return double_word.widen(count.astype(tree.leaves.dtype))
         return _between(weights, start, end)
 
     def step(state: tuple, level: tuple) -> tuple[tuple, None]:
@@ -83,13 +85,13 @@ def _descend(tree: Wavelet, start: Array, end: Array) -> tuple[Array, Wide, Wide
         if weights is None:
             moved = (weight[0] - 2 * low_weight[0], weight[1])
         else:
-            moved = wide.subtract(weight, (2 * low_weight[0], 2 * low_weight[1]))
+            moved = double_word.subtract(weight, (2 * low_weight[0], 2 * low_weight[1]))
         up = (stop == first) | ((moved[0] + moved[1] > 0) & (stop - first < end - start))
         above = (
             lows[-1] + start - first,
             lows[-1] + end - stop,
             moved,
-            wide.subtract(value, (2 * low_value[0], 2 * low_value[1])),
+            double_word.subtract(value, (2 * low_value[0], 2 * low_value[1])),
         )
         below = (first, stop, weight, value)
         return jax.tree.map(lambda a, b: jnp.where(up, a, b), above, below), None
@@ -104,7 +106,7 @@ def _descend(tree: Wavelet, start: Array, end: Array) -> tuple[Array, Wide, Wide
 def _deviations(tree: Wavelet, start: Array, end: Array) -> Array:
     entry, weight, value = _descend(tree, start, end)
     median = _at(tree.leaves, entry)
-    high, low = wide.subtract(value, wide.product(median, weight[0]))
+    high, low = double_word.subtract(value, double_word.product(median, weight[0]))
     return jnp.maximum(high + (low - median * weight[1]), 0)
 
 
@@ -112,12 +114,12 @@ def _forest(x: Array, weights: Array | None) -> Wavelet:
     """A wavelet for each column, about an observed value where that shift is exact."""
     origin = x[:1] if weights is None else x[jnp.argmax(weights)][None]
     seen = jnp.ones((1, 1), bool) if weights is None else weights[:, None] > 0
-    exact = wide.subtract(wide.widen(x), wide.widen(origin))[1] == 0
+    exact = double_word.subtract(double_word.widen(x), double_word.widen(origin))[1] == 0
     x = jnp.where((exact | ~seen).all(axis=0, keepdims=True), x - origin, x)
     return jax.vmap(_build, (1, None))(x, weights)
 
 
-class L1(Tuned):
+class L1(BaseCost):
     """The weighted sum of absolute deviations from the segment's median. Resists outliers.
 
     Columns have their own medians. One segment takes O(log n), and the tables O(n log n) memory.

@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxclust.core.kernel import Rows
 from jaxclust.core.status import Status, first_status
+from jaxclust.costs.base import add_columns, ratio, segment_of
 from jaxclust.costs.summaries import SummaryCost
-from jaxclust.costs.tuned import add_columns, ratio, segment_of
 from jaxclust.runtime.cpu.scalars import as_integers
 
 

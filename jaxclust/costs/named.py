@@ -10,6 +10,7 @@ from jaxclust.core.arrays import as_numbers, pad_to
 from jaxclust.core.checks import check_choice, is_traced
 from jaxclust.core.guard import check_values
 from jaxclust.core.inputs import Each, Problems, load
+from jaxclust.costs.base import Adapted, BaseCost
 from jaxclust.costs.factors import Linear, Normal, Regression
 from jaxclust.costs.median import L1
 from jaxclust.costs.moments import L2
@@ -17,9 +18,8 @@ from jaxclust.costs.precomputed import Precomputed
 from jaxclust.costs.protocol import Cost
 from jaxclust.costs.rates import Bernoulli, Exponential, Poisson, Rate
 from jaxclust.costs.rbf import RBF
-from jaxclust.costs.tuned import Adapted, Tuned
 
-NAMES: dict[str, type[Tuned]] = {
+NAMES: dict[str, type[BaseCost]] = {
     "l2": L2,
     "l1": L1,
     "normal": Normal,
@@ -44,27 +44,29 @@ class Costed:
 
     given: Problems
     problems: Problems
-    cost: Tuned
+    cost: BaseCost
     param: Any
 
 
-def resolve_cost(cost: Any) -> Tuned:
+def resolve_cost(cost: Any) -> BaseCost:
     """The cost that a name or an instance stands for."""
     if isinstance(cost, type) and issubclass(cost, Cost):
         raise TypeError(f"cost={cost.__name__} is a class. Pass an instance: {cost.__name__}().")
     if not isinstance(cost, str | Cost):
         raise TypeError(f"cost={cost!r} must be a name or an instance of jaxclust.costs.Cost.")
     if isinstance(cost, Cost):
-        return cost if isinstance(cost, Tuned) and type(cost) in NAMES.values() else Adapted(cost)
+        return (
+            cost if isinstance(cost, BaseCost) and type(cost) in NAMES.values() else Adapted(cost)
+        )
     name = check_choice("cost", cost, NAMES)
     return Precomputed(None) if name == "precomputed" else NAMES[name]()
 
 
-def cost_of_data(cost: Any) -> Tuned:
+def cost_of_data(cost: Any) -> BaseCost:
     """`resolve_cost` for a method that draws new series."""
-    if isinstance(tuned := resolve_cost(cost), Precomputed):
+    if isinstance(resolved := resolve_cost(cost), Precomputed):
         raise ValueError("A precomputed cost has no data to simulate or resample. Pass a series.")
-    return tuned
+    return resolved
 
 
 def load_costed(x: Any, cost: Any, *, batched: bool, weights: Any, missing: str) -> Costed:
@@ -85,7 +87,7 @@ def load_costed(x: Any, cost: Any, *, batched: bool, weights: Any, missing: str)
     return Costed(given, given, cost, cost)
 
 
-def with_checked_fields(cost: Tuned, d: int) -> Tuned:
+def with_checked_fields(cost: BaseCost, d: int) -> BaseCost:
     """The cost with its numbers as arrays of the right shape."""
     for kind, name, shapes in ((Normal, "resolution", [(), (d,)]), (RBF, "gamma", [()])):
         if isinstance(cost, kind) and (given := getattr(cost, name)) is not None:

@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxclust.costs.tuned import Tuned
+from jaxclust.costs.base import BaseCost
 
 
-class Precomputed(Tuned):
+class Precomputed(BaseCost):
     """Costs from a matrix such as `jaxclust.diameters` returns. The values of `x` are not read.
 
     `segment(matrix, k, cost="precomputed")` needs no `x` at all.

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxclust.costs.base import add_columns, ratio
 from jaxclust.costs.factors import floored_log
 from jaxclust.costs.moments import Mean, merge_means
 from jaxclust.costs.summaries import SummaryCost
-from jaxclust.costs.tuned import add_columns, ratio
 
 
 class Rate(SummaryCost):

@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxclust.core.kernel import Rows
 from jaxclust.core.precision import matmul
+from jaxclust.costs.base import BaseCost, add_columns, ratio, segment_of, whole_blocks
 from jaxclust.costs.moments import check_squares
-from jaxclust.costs.tuned import Tuned, add_columns, ratio, segment_of, whole_blocks
 from jaxclust.runtime.tracing import varying_like
 
 _SAMPLE = 512  # rows from which the bandwidth is estimated
@@ -92,7 +92,7 @@ def _from_each(values: Array) -> Array:
     return lax.cumsum(values, axis=0, reverse=True)
 
 
-class RBF(Tuned):
+class RBF(BaseCost):
     """The scatter about the segment's mean in the feature space of `exp(-gamma |x - y|^2)`.
 
     Finds changes of any kind in the distribution.

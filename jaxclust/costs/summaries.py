@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.core.kernel import Rows
-from jaxclust.costs.tuned import Tuned, segment_of, starts_of, whole_blocks
+from jaxclust.costs.base import BaseCost, segment_of, starts_of, whole_blocks
 
 
 class Blocks(NamedTuple):
@@ -50,7 +50,7 @@ def _slab(summary: Any, index: Array) -> Any:
     return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 1, keepdims=False), summary)
 
 
-class SummaryCost(Tuned):
+class SummaryCost(BaseCost):
     """A cost defined by `summarize`, `merge` and `value`."""
 
     effort: ClassVar[float] = 10.0

@@ -17,10 +17,10 @@ from jaxclust.core.checks import check_count, check_fraction, is_traced
 from jaxclust.core.kernel import Params, Rows, StagedKernel
 from jaxclust.core.results import replace
 from jaxclust.core.status import Status, first_status, warn
+from jaxclust.costs.base import Adapted, is_likelihood
 from jaxclust.costs.named import cost_of_data, load_costed
 from jaxclust.costs.protocol import Cost
-from jaxclust.costs.tuned import Adapted, is_likelihood
-from jaxclust.inference.doubts import DEPENDENT, doubts, raised
+from jaxclust.inference.diagnostics import DEPENDENT, misfits, raised
 from jaxclust.inference.resampling import resampled
 from jaxclust.inference.results import CutIntervals
 from jaxclust.inference.statistic import with_responses
@@ -142,7 +142,7 @@ class IntervalKernel(StagedKernel):
             sound &= ~jnp.isnan(table).any()
         status = first_status((status != 0, status), (~sound, Status.OUT_OF_DOMAIN))
         return CutIntervals(
-            cuts, low, high, status, doubts(series, found.ends) if self.checks else None
+            cuts, low, high, status, misfits(series, found.ends) if self.checks else None
         )
 
     def work(self, n: int, d: int) -> float:
@@ -198,7 +198,7 @@ def cut_intervals(
     kernel = IntervalKernel(spec, k, draws, not (problems.traced or is_traced(params)))
     check_size(kernel.search(problems.n, problems.d), problems.n, problems.d, problems.dtype)
     result = compute(kernel, problems, params)
-    flags, result = result._doubts, deliver(replace(result, _doubts=None), costed.given, kernel)
+    flags, result = result._misfits, deliver(replace(result, _misfits=None), costed.given, kernel)
     if flags is not None and k > 1 and (finding := raised(flags).get(DEPENDENT)):
         warn(f"The intervals are too narrow, or k is too small: {finding}.")
     return result

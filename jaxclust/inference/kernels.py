@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxclust.core.kernel import Kernel, Params, Rows, StagedKernel
 from jaxclust.core.status import Status, first_status
 from jaxclust.inference import resampling
-from jaxclust.inference.doubts import autocorrelation, doubts
+from jaxclust.inference.diagnostics import autocorrelation, misfits
 from jaxclust.inference.results import Significance
 from jaxclust.inference.statistic import bar_of, root_ratios, simulated_ratios
 from jaxclust.ordered import dispatch
@@ -69,7 +69,7 @@ class TestKernel(Kernel):
             bar = jnp.where(passed, ratios, jnp.inf).min()
             bar = jnp.minimum(bar**2, 3 * jnp.log(observed_count(series))) * (1 + phi) / (1 - phi)
             firm = jnp.where(passed & (ratios**2 >= bar), ks, 1).max()
-            flags = doubts(series, found.ends[firm - 1])
+            flags = misfits(series, found.ends[firm - 1])
         return Significance(p, p_values, ratios, k, best, status, flags)
 
     def least_rows(self) -> int:

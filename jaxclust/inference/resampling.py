@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.core.precision import matmul
+from jaxclust.costs.base import segment_of
 from jaxclust.costs.factors import Linear
 from jaxclust.costs.median import L1
 from jaxclust.costs.moments import L2
 from jaxclust.costs.rates import Rate
-from jaxclust.costs.tuned import segment_of
 from jaxclust.ordered.noise import residuals
 from jaxclust.ordered.ratios import observed_count
 from jaxclust.ordered.search import Series

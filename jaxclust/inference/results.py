@@ -58,7 +58,7 @@ class Significance(Result):
     k: Array
     segmentation: Segmentation
     status: Array
-    _doubts: Array | None = None  # see `doubts`; dropped before the user gets the result
+    _misfits: Array | None = None  # see `misfits`; dropped before the user gets the result
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each k from 2: its root ratio and its p-value."""
@@ -85,7 +85,7 @@ class CutIntervals(Result):
     low: Array
     high: Array
     status: Array
-    _doubts: Array | None = None
+    _misfits: Array | None = None
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each cut, in the index labels of the series."""

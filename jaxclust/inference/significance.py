@@ -15,13 +15,13 @@ from jaxclust.core.inputs import Each, Problems
 from jaxclust.core.kernel import Params
 from jaxclust.core.keys import as_key
 from jaxclust.core.results import replace
+from jaxclust.costs.base import Adapted, BaseCost
 from jaxclust.costs.factors import Normal, Regression
 from jaxclust.costs.named import Costed, cost_of_data, load_costed
 from jaxclust.costs.protocol import Cost
 from jaxclust.costs.rates import Exponential, Rate
 from jaxclust.costs.rbf import RBF
-from jaxclust.costs.tuned import Adapted, Tuned
-from jaxclust.inference.doubts import warn_of_null
+from jaxclust.inference.diagnostics import warn_of_null
 from jaxclust.inference.kernels import DrawingKernel, TableKernel, TestKernel
 from jaxclust.inference.results import Significance
 from jaxclust.inference.tables import Draw, check_table, draw_table
@@ -103,15 +103,15 @@ def significance(
     else:
         kernel, params["key"] = DrawingKernel(spec, max_k, checks, name, draws, block_size), key
     result = compute(kernel, problems, params)
-    flags = result._doubts
-    result = replace(result, segmentation=trimmed(result.segmentation), _doubts=None)
+    flags = result._misfits
+    result = replace(result, segmentation=trimmed(result.segmentation), _misfits=None)
     result = deliver(result, costed.given, kernel)
     if flags is not None:
         warn_of_null(flags, name, isinstance(costed.cost, Rate))
     return result
 
 
-def _null_name(null: Any, cost: Tuned) -> str:
+def _null_name(null: Any, cost: BaseCost) -> str:
     name, rate = check_choice("null", null, NULLS), isinstance(cost, Rate)
     if name == "fitted" and not rate:
         raise ValueError("null='fitted' needs the cost 'poisson', 'exponential' or 'bernoulli'.")
@@ -120,7 +120,7 @@ def _null_name(null: Any, cost: Tuned) -> str:
     return "fitted" if rate and name == "normal" else name
 
 
-def _is_pivotal(cost: Tuned) -> bool:
+def _is_pivotal(cost: BaseCost) -> bool:
     """Whether the ratios have one null distribution whatever the data's level and scale."""
     if isinstance(cost, RBF | Normal):
         return not jax.tree.leaves(cost)

@@ -117,23 +117,23 @@ def null_distribution(
         3.6
     """
     n, d, draws = check_count("n", n), check_count("d", d), check_count("draws", draws)
-    max_k, tuned, typed = check_count("max_k", max_k, 2), cost_of_data(cost), as_key(key)
-    if isinstance(tuned, Rate) and not isinstance(tuned, Exponential):
+    max_k, resolved, typed = check_count("max_k", max_k, 2), cost_of_data(cost), as_key(key)
+    if isinstance(resolved, Rate) and not isinstance(resolved, Exponential):
         raise ValueError(
             f"The null of cost={cost!r} depends on the series' own rate. "
             "Call significance, which simulates the fitted model."
         )
-    dtype = working_dtype(np.float64, is_traced(typed, tuned))
+    dtype = working_dtype(np.float64, is_traced(typed, resolved))
     x: Any = np.zeros((n, d), dtype)
-    if isinstance(tuned, Linear) and tuned.covariates is not None:
-        costed = load_costed(x, tuned, batched=False, weights=None, missing="raise")
-        x, tuned = costed.problems.x[0], costed.cost
-    tuned = with_checked_fields(tuned, d)
-    spec = make_spec(tuned, x.shape[1], min_size, None)
+    if isinstance(resolved, Linear) and resolved.covariates is not None:
+        costed = load_costed(x, resolved, batched=False, weights=None, missing="raise")
+        x, resolved = costed.problems.x[0], costed.cost
+    resolved = with_checked_fields(resolved, d)
+    spec = make_spec(resolved, x.shape[1], min_size, None)
     check_fit(spec, n, "max_k", max_k)
     check_size(dispatch.path_search(spec, n, x.shape[1], max_k), n, x.shape[1], dtype)
     check_memory(f"A table of {draws:,} draws", draws * max_k * dtype.itemsize, "Lower draws.")
-    shared = {"key": typed, "cost": tuned, "x": x, "w": None, "n": None}
+    shared = {"key": typed, "cost": resolved, "x": x, "w": None, "n": None}
     table = draw_table(Draw(spec, max_k), draws, shared)
     if is_traced(table):
         status = jnp.where(jnp.isnan(table).any(), Status.OUT_OF_DOMAIN, 0).astype(jnp.int32)

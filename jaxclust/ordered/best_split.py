@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxclust.costs.base import ratio
 from jaxclust.costs.rbf import RBF, Pairs, pair_terms
 from jaxclust.costs.summaries import SummaryCost, only, pick
-from jaxclust.costs.tuned import ratio
+from jaxclust.ordered.cpu.pruned.readers import compiles_natively
 from jaxclust.ordered.minplus import slack_of
-from jaxclust.ordered.pruned.readers import compiles_natively
 from jaxclust.ordered.search import Series
 from jaxclust.runtime.cpu.compiler import native
 from jaxclust.runtime.cpu.extremes import lesser

@@ -20,11 +20,11 @@ from jax import Array, lax
 from jaxclust.core.kernel import Params, Rows
 from jaxclust.core.results import replace
 from jaxclust.core.status import Status
+from jaxclust.costs.base import is_likelihood
 from jaxclust.costs.factors import Linear
 from jaxclust.costs.median import L1
 from jaxclust.costs.rates import Rate
 from jaxclust.costs.rbf import RBF
-from jaxclust.costs.tuned import is_likelihood
 from jaxclust.ordered import dispatch
 from jaxclust.ordered.kernels import OrderedKernel, as_segmentation, capped
 from jaxclust.ordered.noise import Noise, fitted_count, standardised

@@ -1,13 +1,13 @@
 """Which search serves a problem of a given cost and size."""
 
 from jaxclust.costs.moments import L2
-from jaxclust.ordered.dense import DensePath, DensePenalty
-from jaxclust.ordered.pruned.searches import (
+from jaxclust.ordered.cpu.pruned.searches import (
     FunctionalPath,
     FunctionalPenalty,
     InequalityPath,
     InequalityPenalty,
 )
+from jaxclust.ordered.dense import DensePath, DensePenalty
 from jaxclust.ordered.search import PathSearch, PenaltySearch, Spec
 from jaxclust.ordered.splitting import SplitPath, SplitPenalty
 from jaxclust.ordered.squares import SquaresPath, suits

@@ -10,7 +10,7 @@ from jaxclust.core.arrays import pad_to
 from jaxclust.core.checks import memory_limit
 from jaxclust.core.kernel import Params, Rows, StagedKernel
 from jaxclust.core.status import MEANINGS, Status, first_status
-from jaxclust.costs.tuned import segment_of
+from jaxclust.costs.base import segment_of
 from jaxclust.ordered import dispatch
 from jaxclust.ordered.ratios import msq_ratios
 from jaxclust.ordered.results import Segmentation, SegmentPath

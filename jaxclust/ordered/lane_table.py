@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxclust.costs.base import add_columns
 from jaxclust.costs.moments import L2, Mean, Moments
-from jaxclust.costs.tuned import add_columns
 from jaxclust.ordered.search import Spec
 from jaxclust.runtime.cpu.compiler import materialize
 from jaxclust.runtime.cpu.extremes import least_of

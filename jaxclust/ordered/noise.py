@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxclust.core.precision import matmul
+from jaxclust.costs.base import ratio, segment_of
 from jaxclust.costs.factors import Linear, Normal
 from jaxclust.costs.median import L1
 from jaxclust.costs.moments import centred
 from jaxclust.costs.rates import Rate
-from jaxclust.costs.tuned import ratio, segment_of
 from jaxclust.ordered.ratios import observed_count
 from jaxclust.ordered.search import Series
 

@@ -6,15 +6,15 @@ import numpy as np
 
 from jaxclust.core.checks import check_choice, check_count, check_memory
 from jaxclust.core.inputs import Problems
+from jaxclust.costs.base import BaseCost
 from jaxclust.costs.named import Costed
-from jaxclust.costs.tuned import Tuned
 from jaxclust.ordered.search import Search, Spec
 
 _OPERATIONS_PER_SECOND = 1e10  # of `Search.work`, on one CPU core
 _LONGEST_SECONDS = 7 * 86400
 
 
-def make_spec(cost: Tuned, d: int, min_size: Any, max_size: Any, method: str = "exact") -> Spec:
+def make_spec(cost: BaseCost, d: int, min_size: Any, max_size: Any, method: str = "exact") -> Spec:
     """The static description of a segmentation."""
     least = cost.min_size(d) if min_size is None else check_count("min_size", min_size)
     most = None if max_size is None else check_count("max_size", max_size)

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxclust.costs.base import is_likelihood
 from jaxclust.costs.factors import Linear
-from jaxclust.costs.tuned import is_likelihood
 from jaxclust.ordered.search import Series
 
 

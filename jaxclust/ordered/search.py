@@ -7,17 +7,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.core.kernel import Rows
-from jaxclust.costs.tuned import Tuned
+from jaxclust.costs.base import BaseCost
 
 
 @dataclasses.dataclass(frozen=True)
 class Spec:
     """What is known of a segmentation before its data: enough to choose a search."""
 
-    kind: type[Tuned]
+    kind: type[BaseCost]
     min_size: int = 1
     max_size: int | None = None
     method: str = "exact"
+    tuned: bool = False  # whether the searches of `ordered.cpu` may serve
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Series:
     """One problem under its cost and its size limits."""
 
     rows: Rows
-    cost: Tuned
+    cost: BaseCost
     spec: Spec
 
     @property

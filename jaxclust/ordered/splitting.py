@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxclust.costs.rbf import RBF
 from jaxclust.ordered.best_split import Split, Splitter
-from jaxclust.ordered.pruned.searches import table_size
+from jaxclust.ordered.cpu.pruned.searches import table_size
 from jaxclust.ordered.search import Partitions, PathSearch, PenaltySearch, Series, Spec
 
 _STAGE_ROWS = 8192

@@ -9,7 +9,7 @@ import jaxclust
 from jaxclust import costs
 from jaxclust.ordered import dispatch, kernels
 from jaxclust.ordered.search import Spec
-from tests.ordered.pruned.trials import squared_error
+from tests.ordered.cpu.pruned.trials import squared_error
 from tests.support import assert_lowers, assert_same, compiles_nothing, shared
 
 

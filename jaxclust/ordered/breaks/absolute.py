@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.costs import wide
+from jaxclust.costs import double_word
+from jaxclust.costs.double_word import DoubleWord
 from jaxclust.ordered.breaks.distinct import Distinct, inverse_power
 from jaxclust.runtime.cpu.scalars import get, put, repeat
 
@@ -36,15 +37,15 @@ class AbsoluteSpans:
         largest = jnp.maximum(-values[0], get(values, jnp.maximum(data.length - 1, 0)))
         scale = inverse_power(largest, jnp.finfo(values.dtype).maxexp - 48)
         negative = (values < 0).sum(dtype=jnp.int32)
-        zero = wide.widen(jnp.zeros((), values.dtype))
+        zero = double_word.widen(jnp.zeros((), values.dtype))
 
         def outward(i: Array, state: Any) -> Any:
             sums, total = state
             down = i < negative
             at = jnp.where(down, negative - 1 - i, i)
             total = tuple(jnp.where(i == negative, 0, word) for word in total)
-            term = wide.product(get(data.weights, at), jnp.abs(get(values, at)) * scale)
-            total = _tidy(wide.add(total, term))
+            term = double_word.product(get(data.weights, at), jnp.abs(get(values, at)) * scale)
+            total = _tidy(double_word.add(total, term))
             return put(sums, jnp.stack(total), jnp.where(down, at, at + 1)), total
 
         def upward(i: Array, state: Any) -> Any:
@@ -52,7 +53,7 @@ class AbsoluteSpans:
             if data.owners is not None:
                 total += get(data.weights, i).astype(jnp.int32)
                 return put(ranks, total, i + 1), total
-            total = _tidy(wide.add(total, wide.widen(get(data.weights, i))))
+            total = _tidy(double_word.add(total, double_word.widen(get(data.weights, i))))
             return put(ranks, jnp.stack(total), i + 1), total
 
         words = jnp.zeros((size + 1, 2), values.dtype)
@@ -84,12 +85,12 @@ class AbsoluteSpans:
     def bridge(self, a: tuple[Array, ...], b: tuple[Array, ...]) -> Array:
         return self.cost((jnp.minimum(a[0], b[0]), jnp.maximum(a[0], b[0])))
 
-    def _excess(self, start: Array, middle: Array, stop: Array) -> wide.Wide:
+    def _excess(self, start: Array, middle: Array, stop: Array) -> DoubleWord:
         """The weight from `middle` on, less the weight before it."""
         if self.data.owners is None:
             return _second_difference(self.ranks, start, middle, stop)
         low, mid, high = (get(self.ranks, at) for at in (start, middle, stop))
-        return wide.widen(((high - mid) - (mid - low)).astype(self.scale.dtype))
+        return double_word.widen(((high - mid) - (mid - low)).astype(self.scale.dtype))
 
     def _median(self, start: Array, stop: Array) -> Array:
         """The place of the lower weighted median."""
@@ -109,10 +110,11 @@ class AbsoluteSpans:
         start, stop = run
         middle = self._median(start, stop)
         median, (high, low) = get(self.data.values, middle), self._excess(start, middle, stop)
-        moment = wide.add(
-            wide.product(median * self.scale, high), wide.widen(median * self.scale * low)
+        moment = double_word.add(
+            double_word.product(median * self.scale, high),
+            double_word.widen(median * self.scale * low),
         )
-        cost = sum(wide.subtract(_second_difference(self.sums, start, middle, stop), moment))
+        cost = sum(double_word.subtract(_second_difference(self.sums, start, middle, stop), moment))
         return jnp.where(stop - start > 1, cost, 0)
 
     def describe(self, start: Array, stop: Array) -> tuple[Array, Array, Array]:
@@ -123,10 +125,10 @@ class AbsoluteSpans:
         return lower / 2 + upper / 2, weight, self.cost((start, stop)) / self.scale
 
 
-def _tidy(value: wide.Wide) -> wide.Wide:
-    return wide.add(wide.widen(value[0]), wide.widen(value[1]))
+def _tidy(value: DoubleWord) -> DoubleWord:
+    return double_word.add(double_word.widen(value[0]), double_word.widen(value[1]))
 
 
-def _second_difference(words: Array, start: Array, middle: Array, stop: Array) -> wide.Wide:
+def _second_difference(words: Array, start: Array, middle: Array, stop: Array) -> DoubleWord:
     low, mid, high = ((get(words, at, 0), get(words, at, 1)) for at in (start, middle, stop))
-    return wide.subtract(wide.add(low, high), (2 * mid[0], 2 * mid[1]))
+    return double_word.subtract(double_word.add(low, high), (2 * mid[0], 2 * mid[1]))

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxclust.core.kernel import Params, Rows
-from jaxclust.costs import wide
+from jaxclust.costs import double_word
 from jaxclust.runtime import devices
 from jaxclust.runtime.batching import in_threads
 from jaxclust.runtime.cpu.scalars import get, put, repeat
@@ -79,7 +79,7 @@ def distinct(x: Array, w: Array | None) -> Distinct:
             weight = total = jnp.where(new, 0, total) + kept
         else:
             before = jnp.where(new, 0, total[0]), jnp.where(new, 0, total[1])
-            total = wide.add(before, wide.widen(jnp.where(kept, get(w, row), 0)))
+            total = double_word.add(before, double_word.widen(jnp.where(kept, get(w, row), 0)))
             weight = total[0] + total[1]
         place = jnp.maximum(count - 1, 0)
         owners = None if found.owners is None else put(found.owners, place, row)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.ordered.pruned.runs import item, with_item
+from jaxclust.ordered.cpu.pruned.runs import item, with_item
 from jaxclust.runtime.cpu.compiler import native
 
 

@@ -7,11 +7,11 @@ from jax import Array, lax
 
 from jaxclust.costs.rbf import RBF
 from jaxclust.costs.summaries import SummaryCost
-from jaxclust.ordered.pruned.backtrack import follow, follow_layers
-from jaxclust.ordered.pruned.functional import Functional
-from jaxclust.ordered.pruned.inequality import Inequality
-from jaxclust.ordered.pruned.readers import BLOCK, SLAB
-from jaxclust.ordered.pruned.squares import squared_error
+from jaxclust.ordered.cpu.pruned.backtrack import follow, follow_layers
+from jaxclust.ordered.cpu.pruned.functional import Functional
+from jaxclust.ordered.cpu.pruned.inequality import Inequality
+from jaxclust.ordered.cpu.pruned.readers import BLOCK, SLAB
+from jaxclust.ordered.cpu.pruned.squares import squared_error
 from jaxclust.ordered.search import Partitions, PathSearch, PenaltySearch, Series, Spec
 from jaxclust.runtime.cpu.lanes import NO_LANES
 from jaxclust.runtime.staging import LONG_WORK

@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jaxclust.core.kernel import Rows
 from jaxclust.core.precision import matmul
+from jaxclust.costs.base import BaseCost, ratio, whole_blocks
 from jaxclust.costs.rbf import RBF, Pairs, pair_terms
 from jaxclust.costs.summaries import SummaryCost, only, pick
-from jaxclust.costs.tuned import Tuned, ratio, whole_blocks
 from jaxclust.runtime.cpu.compiler import native
 
 BLOCK = 32
@@ -164,13 +164,13 @@ class PairReader(Reader):
         return tables, _cut(tables[2], first, SLAB, 0)[:, 0]
 
 
-def reader_of(cost: Tuned) -> Reader:
+def reader_of(cost: BaseCost) -> Reader:
     """The quickest reader of a cost."""
     if isinstance(cost, SummaryCost):
         return SummaryReader(cost)
     return PairReader(cost) if isinstance(cost, RBF) else Reader(cost)
 
 
-def compiles_natively(cost: Tuned, d: int) -> bool:
+def compiles_natively(cost: BaseCost, d: int) -> bool:
     """Whether `native` can take the cost's arithmetic, which then has no long sum in it."""
     return isinstance(cost, SummaryCost) and d <= 8

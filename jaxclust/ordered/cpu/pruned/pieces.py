@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.ordered.pruned.runs import (
+from jaxclust.ordered.cpu.pruned.runs import (
     Group,
     Run,
     Sum,

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxclust.ordered.pruned.runs import Group, item, with_item
+from jaxclust.ordered.cpu.pruned.runs import Group, item, with_item
 from jaxclust.runtime.cpu.compiler import native
 from jaxclust.runtime.cpu.extremes import greater, lesser
 from jaxclust.runtime.cpu.scalars import repeat

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.ordered.pruned import pieces, spill
-from jaxclust.ordered.pruned.pieces import Best, Piece
-from jaxclust.ordered.pruned.runs import (
+from jaxclust.ordered.cpu.pruned import pieces, spill
+from jaxclust.ordered.cpu.pruned.pieces import Best, Piece
+from jaxclust.ordered.cpu.pruned.runs import (
     Group,
     Sum,
     as_sum,
@@ -20,8 +20,8 @@ from jaxclust.ordered.pruned.runs import (
     plus,
     with_item,
 )
-from jaxclust.ordered.pruned.screen import BLOCK, MARGIN, Screen, screen
-from jaxclust.ordered.pruned.spill import LANES, Variable
+from jaxclust.ordered.cpu.pruned.screen import BLOCK, MARGIN, Screen, screen
+from jaxclust.ordered.cpu.pruned.spill import LANES, Variable
 from jaxclust.runtime.cpu.compiler import native
 
 _STAGE_BLOCKS = 400

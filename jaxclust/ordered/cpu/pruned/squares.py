@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.ordered.pruned.runs import Group, Run, Sum, as_sum, extend, item, plus
+from jaxclust.ordered.cpu.pruned.runs import Group, Run, Sum, as_sum, extend, item, plus
 from jaxclust.runtime.cpu.compiler import native
 
 _LANES = 32

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxclust.core.status import warn
+from jaxclust.costs.base import ratio, starts_of
 from jaxclust.costs.factors import Normal
 from jaxclust.costs.rates import Rate
-from jaxclust.costs.tuned import ratio, starts_of
 from jaxclust.ordered.noise import Noise, fitted_count, standardised
 from jaxclust.ordered.search import Series
 
@@ -36,7 +36,7 @@ def autocorrelation(series: Series, ends: Array) -> Array:
     return Noise.of(series, standardised(series, ends)).autocorrelation(fitted_count(series, k))
 
 
-def doubts(series: Series, ends: Array) -> Array:
+def misfits(series: Series, ends: Array) -> Array:
     """Whether the residuals are dependent, heavy-tailed, uneven over columns, or overdispersed."""
     ends = without_spikes(series, ends)
     scores, rate = standardised(series, ends), isinstance(series.cost, Rate)

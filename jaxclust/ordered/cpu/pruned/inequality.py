@@ -21,9 +21,9 @@ from jax import Array, lax
 
 from jaxclust.core.arrays import pad_to
 from jaxclust.core.kernel import Rows
+from jaxclust.ordered.cpu.pruned.readers import BLOCK, SLAB, compiles_natively, reader_of, span
+from jaxclust.ordered.cpu.pruned.runs import Sum, as_sum, plus
 from jaxclust.ordered.minplus import min_plus
-from jaxclust.ordered.pruned.readers import BLOCK, SLAB, compiles_natively, reader_of, span
-from jaxclust.ordered.pruned.runs import Sum, as_sum, plus
 from jaxclust.ordered.search import Series
 from jaxclust.runtime.cpu.compiler import native
 from jaxclust.runtime.cpu.extremes import lesser

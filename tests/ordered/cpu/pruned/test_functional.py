@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from jaxclust.costs import L2
+from jaxclust.ordered.cpu.pruned.searches import FunctionalPath, FunctionalPenalty
 from jaxclust.ordered.dense import DensePath, DensePenalty
-from jaxclust.ordered.pruned.searches import FunctionalPath, FunctionalPenalty
 from jaxclust.ordered.search import Spec
-from tests.ordered.pruned import trials
+from tests.ordered.cpu.pruned import trials
 
 SIZE = 400
 VARIANTS = [(False, 1), (True, 1), (True, 7)]

@@ -3,41 +3,41 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-Wide = tuple[Array, Array]
+DoubleWord = tuple[Array, Array]
 
 
-def widen(value: Array) -> Wide:
+def widen(value: Array) -> DoubleWord:
     """A float as a double word."""
     return value, jnp.zeros_like(value)
 
 
-def add(a: Wide, b: Wide) -> Wide:
+def add(a: DoubleWord, b: DoubleWord) -> DoubleWord:
     """`a + b`. The error of the leading sum is recovered exactly, as Knuth showed."""
     high = a[0] + b[0]
     part = high - a[0]
     return high, (a[0] - (high - part)) + (b[0] - part) + (a[1] + b[1])
 
 
-def subtract(a: Wide, b: Wide) -> Wide:
+def subtract(a: DoubleWord, b: DoubleWord) -> DoubleWord:
     """`a - b`."""
     return add(a, (-b[0], -b[1]))
 
 
-def product(a: Array, b: Array) -> Wide:
+def product(a: Array, b: Array) -> DoubleWord:
     """`a * b` from the exact products of their halves, which a fused multiply-add cannot alter."""
     (a_high, a_low), (b_high, b_low) = _halves(a), _halves(b)
     middle = add(widen(a_high * b_low), widen(a_low * b_high))
     return add((a_high * b_high, a_low * b_low), middle)
 
 
-def _halves(value: Array) -> Wide:
+def _halves(value: Array) -> DoubleWord:
     info = jnp.finfo(value.dtype)
     bits = lax.bitcast_convert_type(value, jnp.int32 if info.bits == 32 else jnp.int64)
     high = lax.bitcast_convert_type(bits & -(1 << (info.nmant + 2) // 2), value.dtype)
     return high, value - high
 
 
-def running_sum(terms: Wide) -> Wide:
+def running_sum(terms: DoubleWord) -> DoubleWord:
     """The sums of the first 0, 1, ..., n terms along the last axis."""
 
     def before_each(values: Array) -> Array:

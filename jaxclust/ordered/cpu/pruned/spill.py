@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxclust.costs.moments import L2, Mean, Moments
 from jaxclust.costs.summaries import only
-from jaxclust.ordered.pruned.pieces import Best, encode
-from jaxclust.ordered.pruned.runs import Group, Run, Sum, as_sum, extend, item, plus, precedes
+from jaxclust.ordered.cpu.pruned.pieces import Best, encode
+from jaxclust.ordered.cpu.pruned.runs import Group, Run, Sum, as_sum, extend, item, plus, precedes
 
 LANES = 256
 """The ends that one pass over the old starts scores."""

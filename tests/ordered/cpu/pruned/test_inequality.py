@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from jaxclust import costs
+from jaxclust.ordered.cpu.pruned.searches import InequalityPath, InequalityPenalty
 from jaxclust.ordered.dense import DensePath, DensePenalty
-from jaxclust.ordered.pruned.searches import InequalityPath, InequalityPenalty
 from jaxclust.ordered.search import Spec
-from tests.ordered.pruned import trials
+from tests.ordered.cpu.pruned import trials
 
 SIZE = 1400
 

@@ -16,7 +16,7 @@ from jaxclust.runtime.tracing import varying_like
 _STROKE = 64  # labels written at once
 
 
-class Tuned(Cost):
+class BaseCost(Cost):
     """A cost with traits and bulk readers. All have defaults that use `prepare` and `score`.
 
     The dense searches cut the rows into blocks. Tile `(i, j)` holds the costs of the segments
@@ -84,7 +84,7 @@ class Tuned(Cost):
         return jnp.where(used, costs, 0).sum()
 
 
-class Adapted(Tuned):
+class Adapted(BaseCost):
     """A user's cost. Nothing is assumed of it, so it is never pruned."""
 
     inner: Cost
@@ -111,7 +111,7 @@ class Adapted(Tuned):
         return self.inner.accepts(x)
 
 
-def is_likelihood(cost: Tuned) -> bool:
+def is_likelihood(cost: BaseCost) -> bool:
     """Whether differences of the cost are -2 log likelihood ratios."""
     return (cost.inner if isinstance(cost, Adapted) else cost).likelihood
 

@@ -1,0 +1,1 @@
+"""The searches that are tuned for a CPU. Each is tested against `ordered.fisher`."""
