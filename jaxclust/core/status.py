@@ -1,8 +1,11 @@
 """How a problem ended, and how the user is told."""
 
+import contextlib
+import contextvars
 import enum
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from types import FrameType
 
@@ -11,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 _PACKAGE = str(Path(__file__).parent.parent)
+_held = contextvars.ContextVar[list[str] | None]("held_warnings", default=None)
 
 
 class Status(enum.IntEnum):
@@ -45,8 +49,21 @@ class JaxclustWarning(UserWarning):
     """The category of every warning that jaxclust gives."""
 
 
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect this thread's warnings instead of giving them. `catch_warnings` is process-wide."""
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the first caller outside this package."""
+    if (messages := _held.get()) is not None:
+        return messages.append(message)
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
