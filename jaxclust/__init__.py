@@ -57,7 +57,7 @@ _HOMES = {
     "threads": "runtime.devices",
     "kernels": "runtime.selection",
 }
-_SUBMODULES = ("costs", "datasets", "plot", "sklearn")
+_SUBMODULES = ("costs", "datasets", "plot", "sklearn", "xarray")
 
 __all__ = sorted(_HOMES)
 

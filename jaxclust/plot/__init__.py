@@ -12,8 +12,18 @@ except ImportError as error:
     ) from error
 
 from jaxclust.plot.groups import balance, clusters
+from jaxclust.plot.maps import change_map
 from jaxclust.plot.series import losses, segments
 from jaxclust.plot.tree import dendrogram
 from jaxclust.plot.values import classes, density
 
-__all__ = ["balance", "classes", "clusters", "dendrogram", "density", "losses", "segments"]
+__all__ = [
+    "balance",
+    "change_map",
+    "classes",
+    "clusters",
+    "dendrogram",
+    "density",
+    "losses",
+    "segments",
+]

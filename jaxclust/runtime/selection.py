@@ -39,6 +39,11 @@ def kernels(choice: str) -> Iterator[None]:
         yield
 
 
+def requested() -> str:
+    """This thread's argument to `kernels`, to pass on to another thread."""
+    return _override.value
+
+
 def choose(platform: str) -> str:
     """`"cpu"` or `"wide"`: the kernels for work on this platform."""
     choice = _override.value
