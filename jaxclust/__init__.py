@@ -57,7 +57,7 @@ _HOMES = {
     "threads": "runtime.devices",
     "kernels": "runtime.selection",
 }
-_SUBMODULES = ("costs", "datasets", "plot", "sklearn", "xarray")
+_SUBMODULES = ("costs", "datasets", "plot", "sklearn", "tables", "xarray")
 
 __all__ = sorted(_HOMES)
 

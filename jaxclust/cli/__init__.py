@@ -59,6 +59,7 @@ def _run(args: argparse.Namespace, caught: list[warnings.WarningMessage]) -> Non
     from jaxclust.cli import cache, output
     from jaxclust.cli.inputs import open_table
 
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # XLA logs each cache entry that it loads
     output.check_targets(args)
     notes: list[str] = []
     table = open_table(args, notes) if "file" in args else None

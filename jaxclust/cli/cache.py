@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import stat
 import sys
 from pathlib import Path
 
@@ -22,23 +23,36 @@ def folder() -> Path | None:
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "jaxclust"
 
 
-def prepare() -> Path | None:
-    """The cache's folder, made and trimmed. None if it is off or cannot be trusted or written.
-
-    The cache holds machine code, so a folder that others can write to is not used.
-    """
+def prepare(most: int | None = None) -> Path | None:
+    """The cache's folder, made and trimmed to `most` bytes. None if it is off or unusable."""
     try:
         if (path := folder()) is None:
             return None
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = path.stat()
+        path = path.resolve()
+        if not _is_private(path):
+            return None
     except (OSError, RuntimeError):  # RuntimeError: the user has no home folder
         return None
-    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o002):
-        return None
     with contextlib.suppress(OSError):  # another run may be trimming it too
-        _trim(path, _MOST_BYTES)
+        _trim(path, _MOST_BYTES if most is None else most)
     return path if os.access(path, os.W_OK) else None
+
+
+def _is_private(path: Path) -> bool:
+    """Whether nobody else can put machine code in the folder, or swap it for one of their own."""
+    if not hasattr(os, "getuid"):
+        return True
+    status = path.stat()
+    if status.st_uid != os.getuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        return False
+    for above in (parent.stat() for parent in path.parents):
+        # Many systems give each user a group of their own, which may write to their folders.
+        own_group = above.st_gid == above.st_uid == os.getuid()
+        shared = above.st_mode & (stat.S_IWOTH | (0 if own_group else stat.S_IWGRP))
+        if shared and not above.st_mode & stat.S_ISVTX:
+            return False
+    return True
 
 
 def _trim(path: Path, most: int) -> None:
@@ -57,10 +71,8 @@ def mend(warnings: list[str]) -> list[str]:
     JAX neither names nor rewrites such an entry, so the cache is emptied.
     """
     rest = [text for text in warnings if "Error reading persistent compilation cache" not in text]
-    if len(rest) == len(warnings) or _is_the_users() or (path := prepare()) is None:
+    if len(rest) == len(warnings) or _is_the_users() or prepare(most=0) is None:
         return warnings
-    with contextlib.suppress(OSError):
-        _trim(path, 0)
     return rest
 
 
@@ -71,7 +83,6 @@ def _is_the_users() -> bool:
 
 def configure(*, enabled: bool) -> None:
     """Import JAX, and point it at the cache. A cache that the user gave to JAX is kept."""
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # XLA logs each entry that it loads
     import jax
 
     if enabled and _is_the_users():

@@ -4,6 +4,8 @@ import argparse
 import sys
 from importlib.resources import files
 
+import jaxclust
+from jaxclust.cli.parser import GENERATED_EXAMPLES
 from jaxclust.tables.reading.options import ReadOptions
 from jaxclust.tables.reading.sources import read_bytes, read_file
 from jaxclust.tables.reading.table import Table
@@ -24,6 +26,10 @@ def open_table(args: argparse.Namespace, notes: list[str]) -> Table:
     if args.example:
         if args.file:
             raise ValueError(f"Give either a file or --example, not both {args.file} and it.")
+        if args.example in GENERATED_EXAMPLES:
+            made = getattr(jaxclust.datasets, args.example.replace("-", "_"))()
+            text = made.to_csv(index=made.ndim == 1)
+            return read_bytes(f"{args.example} (generated data)", text.encode(), options, notes)
         example = files("jaxclust") / "datasets" / f"{args.example.replace('-', '_')}.csv"
         return read_bytes(args.example, example.read_bytes(), options, notes)
     if args.file is not None:

@@ -101,16 +101,17 @@ def write_files(report: Report, args: argparse.Namespace, table: Table | None) -
     """Write what --out and --plot ask for."""
     if args.out:
         suffix = Path(args.out).suffix.lower()
-        added = _added_columns(report, table)
+        given = table.columns if table and report.adds else []
+        added = _added_columns(report, given)
         with _atomically(args.out) as file:
             if suffix in _PACKAGES:
-                given = {c.name: _typed(table, c) for c in table.columns} if table else {}
-                frame = pd.DataFrame(given | added)
+                typed = {c.name: _typed(table, c) for c in given} if table else {}
+                frame = pd.DataFrame(typed | added)
                 frame.to_parquet(file, index=False) if suffix == ".parquet" else _write_xlsx(
                     file, frame
                 )
             else:
-                _write_text(file, table, added, suffix)
+                _write_text(file, table, given, added, suffix)
     if args.plot:
         from matplotlib.figure import Figure
 
@@ -120,23 +121,32 @@ def write_files(report: Report, args: argparse.Namespace, table: Table | None) -
             figure.savefig(file, format=Path(args.plot).suffix[1:].lower())
 
 
-def _added_columns(report: Report, table: Table | None) -> dict[str, pd.Series]:
+def _added_columns(report: Report, given: list[Column]) -> dict[str, pd.Series]:
     """The report's columns, under names that the input does not have."""
-    taken = {column.name.casefold() for column in table.columns} if table else set()
+    taken = {column.name.casefold() for column in given}
     added = {}
     for wanted, values in report.columns.items():
         names = (wanted if i == 1 else f"{wanted}_{i}" for i in range(1, len(taken) + 2))
         name = next(name for name in names if name.casefold() not in taken)
         taken.add(name.casefold())
         column = pd.Series(values)
-        added[name] = (
-            column.astype("Int64").mask(values < 0) if values.dtype.kind == "i" else column
-        )
+        labels = isinstance(values, np.ndarray) and values.dtype.kind == "i"
+        added[name] = column.astype("Int64").mask(values < 0) if labels else column
     return added
 
 
 def _as_text(values: pd.Series) -> list[str]:
     return [str(value) for value in values.astype(object).where(values.notna(), "").tolist()]
+
+
+def _as_cells(values: pd.Series, table: Table | None) -> list[str]:
+    """A column of results in the style of the input, whose decimal mark it takes."""
+    if values.dtype.kind == "M":
+        return values.astype(str).mask(values.isna(), "").tolist()  # whole days get no time
+    cells = _as_text(values)
+    if values.dtype.kind == "f" and table and table.decimal == ",":
+        return [cell.replace(".", ",") for cell in cells]
+    return list(map(_defused, cells)) if values.dtype.kind == "O" else cells
 
 
 def _defused(cell: str) -> str:
@@ -145,21 +155,25 @@ def _defused(cell: str) -> str:
 
 
 def _write_text(
-    file: IO[bytes], table: Table | None, added: dict[str, pd.Series], suffix: str
+    file: IO[bytes],
+    table: Table | None,
+    given: list[Column],
+    added: dict[str, pd.Series],
+    suffix: str,
 ) -> None:
     """The input's cells as they were saved, so its separator is kept for its decimal commas."""
     own = table.sep if table and table.sep not in (None, " ", "|", ONE_COLUMN) else ","
     sep = "\t" if suffix == ".tsv" else "," if (suffix, own) == (".csv", "\t") else own or ","
-    given = table.columns if table else []
     names = [_defused(name) for name in [*(column.name for column in given), *added]]
     columns = [
         _as_text(pd.Series(column.cells)) if column.typed else map(_defused, column.cells)
         for column in given
     ]
+    columns += [_as_cells(column, table) for column in added.values()]
     text = io.StringIO()
     writer = csv.writer(text, delimiter=sep, lineterminator="\n")
     writer.writerow(names)
-    writer.writerows(zip(*columns, *map(_as_text, added.values()), strict=True))
+    writer.writerows(zip(*columns, strict=True))
     content = text.getvalue()
     # Without a byte-order mark, Excel reads UTF-8 as a Windows code page.
     file.write(content.encode("ascii" if content.isascii() else "utf-8-sig"))

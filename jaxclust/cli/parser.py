@@ -8,7 +8,8 @@ from jaxclust import __version__
 from jaxclust.cli import values
 from jaxclust.cli.values import whole
 
-EXAMPLES = ("combat-deaths", "olympic-100m", "olympic-track")
+GENERATED_EXAMPLES = ("web-visits", "shop-sales")
+EXAMPLES = ("combat-deaths", "olympic-100m", "olympic-track", *GENERATED_EXAMPLES)
 COSTS = ("l2", "l1", "normal", "poisson", "exponential", "bernoulli", "linear", "rbf")
 NULLS = ("normal", "permutation", "ar1", "block", "fitted")
 METRICS = (
@@ -39,12 +40,12 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="jaxclust",
         description="Exact segmentation with p-values, and clustering, for the tables in files.",
-        epilog=_examples("segment --example combat-deaths", "kmeans iris.csv -k 3 --out labels.csv")
+        epilog=_examples("detect --example web-visits", "kmeans iris.csv -k 3 --out labels.csv")
         + "\n\nEach command has its own --help.",
     )
     parser.add_argument("--version", action="version", version=f"jaxclust {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
-    for add in (_segment, _breaks, _kmeans, _medoids, _tree, _anticluster, _null):
+    for add in (_detect, _segment, _breaks, _kmeans, _medoids, _tree, _anticluster, _null):
         add(commands)
     return parser
 
@@ -111,12 +112,22 @@ def _input(parser: Any) -> Any:
     return group
 
 
-def _output(parser: Any, rows: str, picture: str) -> None:
-    add = parser.add_argument_group("output").add_argument
+def _series_input(parser: Any) -> Any:
+    group = _input(parser)
+    _columns(group, "--by", "long form: a series for each value of these columns")
+    _columns(group, "--time", "the columns that order the rows, or none (default: a date or year)")
+    group.add_argument("--joint", action="store_true", help="cut all columns at the same places")
+    return group
+
+
+def _output(parser: Any, rows: str, picture: str) -> Any:
+    group = parser.add_argument_group("output")
+    add = group.add_argument
     add("--json", action="store_true", help="print JSON in place of the summary")
     add("--out", metavar="FILE", help=f"write {rows} (.csv, .tsv, .parquet, .xlsx)")
     add("--plot", metavar="FILE", help=f"draw {picture} (.png, .svg, .pdf)")
     add("--no-cache", action="store_true", help="neither read nor keep compiled code on disk")
+    return group
 
 
 def _reading(parser: Any) -> None:
@@ -136,6 +147,41 @@ def _reading(parser: Any) -> None:
     add("--sheet", metavar="NAME", help="the sheet of an xlsx file")
 
 
+def _detect(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "detect FILE",
+        "Find when series changed, and say whether noise could explain it",
+        "Each numeric column is a series, and a date or year column is its time. The level, the "
+        "trend or the spread may change. A stable season and outliers are no changes.",
+        "detect --example web-visits --plot visits.png",
+        "detect --example shop-sales --by shop",
+        "detect sales.xlsx --by shop --columns units --out changes.xlsx --per change",
+    )
+    group = _series_input(parser)
+    _choice(group, "--repeats", ("sum", "mean"), "merge a series' rows that share a time", None)
+    group = parser.add_argument_group("changes")
+    _choice(group, "--model", ("auto", "level", "trend", "spread"), "what may change")
+    group.add_argument(
+        "--period",
+        type=values.period,
+        default="auto",
+        metavar="P",
+        help="the season's length: auto (default), none, 24h, 7d, 1y, or a number in units of time",
+    )
+    group.add_argument(
+        "--alpha", type=values.fraction, default=0.05, metavar="A", help="the test's level (0.05)"
+    )
+    group.add_argument(
+        "--fdr", type=values.fraction, metavar="Q", help="the false discovery rate (as --alpha)"
+    )
+    _count(group, "--min-size", "the fewest rows in a segment (default 3)")
+    _count(group, "--max-k", "the most segments")
+    group = _output(parser, "a table of the results", "the series, their fits and their changes")
+    _choice(group, "--per", ("row", "change", "series"), "what --out has a row for")
+    _reading(parser)
+
+
 def _segment(commands: Any) -> None:
     parser = _command(
         commands,
@@ -147,10 +193,7 @@ def _segment(commands: Any) -> None:
         "segment flow.csv -k 3 --intervals --plot flow.png",
         "segment sales.csv --by shop --time week --columns units --json",
     )
-    group = _input(parser)
-    _columns(group, "--by", "long form: a series for each value of these columns")
-    _columns(group, "--time", "the columns that order the rows, or none (default: a date or year)")
-    group.add_argument("--joint", action="store_true", help="cut all columns at the same places")
+    _series_input(parser)
     group = parser.add_argument_group("segments")
     either = group.add_mutually_exclusive_group()
     _count(either, "-k", "the number of segments")

@@ -27,12 +27,14 @@ class Report:
         fields: The same for `--json`.
         columns: What `--out` adds to the input's rows. A label of -1 is left empty.
         draw: Fills a matplotlib figure for `--plot`.
+        adds: False if `columns` are a table of their own, which `--out` writes without the input.
     """
 
     lines: list[str]
     fields: dict[str, Any]
-    columns: dict[str, np.ndarray]
+    columns: dict[str, Any]
     draw: Callable[[Any], Any]
+    adds: bool = True
 
 
 def describe_input(

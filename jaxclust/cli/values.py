@@ -1,11 +1,14 @@
 """The values of flags, from the words that were typed."""
 
+import datetime
 import math
 import re
 from argparse import ArgumentTypeError
 from collections.abc import Callable
 
 _PENALTIES = ("bic", "mbic", "aic", "hq")
+_DAYS = {"min": 1 / 1440, "h": 1 / 24, "hour": 1 / 24, "d": 1, "day": 1, "w": 7, "week": 7}
+_DAYS |= {"month": 365.25 / 12, "y": 365.25, "year": 365.25}
 
 
 def whole(least: int) -> Callable[[str], int]:
@@ -47,6 +50,17 @@ def penalty(word: str) -> float | str:
     if not 0 <= (value := _float(word)) < math.inf:
         raise ArgumentTypeError(f"{word!r} is not a number >= 0 or one of {', '.join(_PENALTIES)}")
     return value
+
+
+def period(word: str) -> float | str | datetime.timedelta | None:
+    """`auto`, `none`, a number, or a duration such as `24h`, `7d` or `year`."""
+    if word.lower() in ("auto", "none"):
+        return "auto" if word.lower() == "auto" else None
+    match = re.fullmatch(r"([\d.]*) ?([a-z]+?)s?", word.lower())
+    value = _float(match[1] or "1") if match else _float(word)
+    if not 0 <= value < 1e9 or (match and match[2] not in _DAYS):
+        raise ArgumentTypeError(f"{word!r} is not auto, none, a number or a duration such as 7d")
+    return datetime.timedelta(value * _DAYS[match[2]]) if match else value
 
 
 def sizes(word: str) -> list[int] | str:

@@ -11,6 +11,7 @@ except ImportError as error:
         "jaxclust.plot needs matplotlib. Install it, or the extra jaxclust[plot]."
     ) from error
 
+from jaxclust.plot.detection import changes
 from jaxclust.plot.groups import balance, clusters
 from jaxclust.plot.maps import change_map
 from jaxclust.plot.series import losses, segments
@@ -20,6 +21,7 @@ from jaxclust.plot.values import classes, density
 __all__ = [
     "balance",
     "change_map",
+    "changes",
     "classes",
     "clusters",
     "dendrogram",

@@ -3,8 +3,11 @@
 from typing import Any
 
 import matplotlib as mpl
+import matplotlib.dates
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jaxclust.core import frames
 from jaxclust.core.checks import check_count
@@ -92,3 +95,29 @@ def legend(ax: Axes, handles: list[Any], names: list[str], title: str | None = N
             title_fontsize="small",
             alignment="left",
         )
+
+
+def row_places(ax: Axes, index: pd.Index, ties: bool = False) -> np.ndarray:
+    """Where the rows lie along the axis, which is set up to show their labels."""
+    numbered = isinstance(index, pd.RangeIndex)
+    ax.set_xlabel(literal(index.name) if index.name is not None else "row" * numbered)
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if (ties or index.is_unique) and index.is_monotonic_increasing:
+        if isinstance(index, pd.DatetimeIndex):
+            ax.xaxis_date(index.tz)
+            locator = ax.xaxis.get_major_locator()
+            ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator, index.tz))
+            return matplotlib.dates.date2num(index.tz_convert(None) if index.tz else index)
+        if index.dtype.kind in "iuf":
+            ax.xaxis.set_major_locator(
+                MaxNLocator("auto", steps=[1, 2, 5, 10], integer=index.dtype.kind != "f")
+            )
+            return index.to_numpy(float)
+
+    def label(place: float, _: Any) -> str:
+        return literal(index[int(place)]) if place % 1 == 0 and 0 <= place < len(index) else ""
+
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    ax.xaxis.set_major_formatter(FuncFormatter(label))
+    return np.arange(len(index), dtype=float)

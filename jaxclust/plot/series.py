@@ -2,15 +2,13 @@
 
 from typing import Any
 
-import matplotlib.dates
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from jaxclust.core import frames
 from jaxclust.core.checks import check_fraction
-from jaxclust.plot.common import GREY, axes, colours, data, legend, literal, lone
+from jaxclust.plot.common import GREY, axes, colours, data, legend, lone, row_places
 
 _MOST_DOTS = 150
 
@@ -48,7 +46,7 @@ def segments(
         raise ValueError("intervals belongs to a longer series than this one.")
 
     ax = axes(ax, (8, 3.2))
-    places = _places(ax, frames.row_labels(result, len(values)))
+    places = row_places(ax, frames.row_labels(result, len(values)))
     gaps = np.diff(places) if len(places) > 1 else np.ones(1)
     borders = np.append(
         places[0] - gaps[0] / 2, places + np.append(gaps, gaps[-1])[: len(places)] / 2
@@ -72,32 +70,6 @@ def segments(
     else:
         ax.set_ylabel(names[0])
     return ax
-
-
-def _places(ax: Axes, index: pd.Index) -> np.ndarray:
-    """Where the rows lie along the axis, which is set up to show their labels."""
-    numbered = isinstance(index, pd.RangeIndex)
-    ax.set_xlabel(literal(index.name) if index.name is not None else "row" * numbered)
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    if index.is_unique and index.is_monotonic_increasing:
-        if isinstance(index, pd.DatetimeIndex):
-            ax.xaxis_date(index.tz)
-            locator = ax.xaxis.get_major_locator()
-            ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator, index.tz))
-            return matplotlib.dates.date2num(index.tz_convert(None) if index.tz else index)
-        if index.dtype.kind in "iuf":
-            ax.xaxis.set_major_locator(
-                MaxNLocator("auto", steps=[1, 2, 5, 10], integer=index.dtype.kind != "f")
-            )
-            return index.to_numpy(float)
-
-    def label(place: float, _: Any) -> str:
-        return literal(index[int(place)]) if place % 1 == 0 and 0 <= place < len(index) else ""
-
-    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    ax.xaxis.set_major_formatter(FuncFormatter(label))
-    return np.arange(len(index), dtype=float)
 
 
 def losses(

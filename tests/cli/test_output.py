@@ -20,7 +20,7 @@ from jaxclust.tables.reading.options import ReadOptions
 from jaxclust.tables.reading.sources import read_bytes
 
 ROOT = Path(__file__).parents[2]
-COMMANDS = ["segment", "breaks", "kmeans", "medoids", "tree", "anticluster", "null"]
+COMMANDS = ["detect", "segment", "breaks", "kmeans", "medoids", "tree", "anticluster", "null"]
 RISKY = 'name,=head,code,label\n=1+1,-2.5,007,Zoë\n@SUM(A1),3,012,"-x,y"\n+cmd,,013,-\n'
 
 
@@ -144,10 +144,26 @@ def test_where_the_cache_is_and_when_it_is_not_used(tmp_path, monkeypatch):
     cache.prepare()
     assert {file.name for file in folder.iterdir()} == {"jit_new-cache", "notes.txt"}
 
-    folder.chmod(0o777)
-    for value in (str(folder), str(folder / "notes.txt" / "below"), "off"):
+    for mode in (0o707, 0o770):
+        folder.chmod(mode)
+        assert cache.prepare() is None
+    folder.chmod(0o750)
+    assert cache.prepare() == folder
+    folder.parent.chmod(0o777)  # anyone could put another folder in its place
+    assert cache.prepare() is None
+    folder.parent.chmod(0o1777)  # but not with the sticky bit, as in /tmp
+    assert cache.prepare() == folder
+    for value in (str(folder / "notes.txt" / "below"), "off"):
         monkeypatch.setenv("JAXCLUST_CACHE", value)
         assert cache.prepare() is None
+
+
+def test_mending_empties_the_cache_in_one_pass(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXCLUST_CACHE", str(tmp_path))
+    trims = []
+    monkeypatch.setattr(cache, "_trim", lambda path, most: trims.append(most))
+    assert cache.mend(["other", "Error reading persistent compilation cache entry"]) == ["other"]
+    assert trims == [0]
 
 
 def test_a_second_run_compiles_nothing_and_no_cache_writes_nothing(tmp_path):

@@ -332,6 +332,35 @@ def test_a_column_named_time_is_data_unless_it_runs():
     assert read("time,x\n12.5,5\n10.1,3\n11.2,4\n").names == ["time", "x"]
 
 
+@pytest.mark.parametrize(
+    ("name", "times"),
+    [
+        ("t", np.arange(8)),
+        ("t", [0.3, 1.9, 2.2, 7.5]),
+        ("T", np.arange(8)),
+        ("time (s)", np.arange(20) / 10),
+        ("time", np.arange(20) ** 2 / 7),
+        ("step", np.delete(np.arange(0, 200, 10), [3, 11])),
+        ("ts", 1.7e9 + np.arange(9) ** 2),
+    ],
+)
+def test_a_shuffled_time_is_never_data(name, times):
+    frame = pd.DataFrame({name: times, "x": np.arange(len(times)) ** 2})
+    found = read(frame.sample(frac=1, random_state=1).to_csv(index=False))
+    assert (found.names, found.first) == (["x"], frame["x"].tolist())
+
+
+def test_counters_are_not_data_beside_a_date_or_in_a_long_table():
+    frame = pd.DataFrame({"x": np.arange(12) ** 2, "t": np.arange(12)})
+    dated = frame.assign(date=pd.date_range("2024-01-01", periods=12))
+    assert read(dated.sample(frac=1, random_state=0).to_csv()).names == ["x"]
+    assert read(dated.assign(t=frame["x"] / 9).to_csv()).names == ["x", "t"]  # a temperature
+    long = pd.concat([frame] * 3).rename(columns={"t": "time"}).sample(frac=1, random_state=0)
+    assert read(long.to_csv(index=False), time=["none"]).names == ["x"]
+    waits = long.assign(time=np.random.default_rng(0).poisson(9, len(long)))
+    assert read(waits.to_csv(index=False)).names == ["x", "time"]
+
+
 def test_a_number_can_stand_for_missing():
     assert np.isnan(read(column(1, "-999.0", 2), na=("-999",)).first).tolist() == [0, 1, 0]
 

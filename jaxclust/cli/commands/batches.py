@@ -1,7 +1,5 @@
 """Many named series as one call of the library, and as the panels of one picture."""
 
-import re
-import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -9,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxclust.core.frames import problem_of
+from jaxclust.tables.long import naming_series
 from jaxclust.tables.wording import quoted
 
 _MOST_PANELS = 12
@@ -24,13 +23,9 @@ def solve_each(
     """
     batched = len(xs) > 1
     x = xs[0] if not batched else np.stack(xs) if len({len(x) for x in xs}) == 1 else xs
-    with warnings.catch_warnings(record=True) as caught, ThreadPoolExecutor() as pool:
+    with naming_series(lambda i: quoted(names[i])), ThreadPoolExecutor() as pool:
         later = [pool.submit(call, x, batched=batched) for call in calls[1:]]
         results = [calls[0](x, batched=batched), *(future.result() for future in later)]
-    for warning in caught:
-        message = re.sub(r"; see \.\w+", "", str(warning.message)).replace("problems", "series")
-        message = re.sub(r"problem (\d+)", lambda at: quoted(names[int(at[1])]), message)
-        warnings.warn(message, warning.category, stacklevel=1)
     if not batched:
         return [[result] for result in results]
     return [[problem_of(result, i) for i in range(len(xs))] for result in results]

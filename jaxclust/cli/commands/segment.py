@@ -14,28 +14,24 @@ import jaxclust
 from jaxclust.cli.commands.batches import panels
 from jaxclust.cli.commands.inference import Series, analyse
 from jaxclust.cli.commands.points import check_cells, check_scalable, note_dominance
-from jaxclust.cli.report import Report, beside, describe_input, figures, sketch, tabulate
+from jaxclust.cli.commands.series import Layout, read_layout
+from jaxclust.cli.report import Report, beside, figures, sketch, tabulate
 from jaxclust.costs.named import resolve_cost
 from jaxclust.costs.rates import Rate
-from jaxclust.tables.reading.roles import Selection, select
-from jaxclust.tables.reading.table import Column, Table
-from jaxclust.tables.reading.timeline import Timeline, find_timeline
-from jaxclust.tables.wording import counted, listed, quoted
+from jaxclust.tables.reading.roles import Selection
+from jaxclust.tables.reading.table import Table
+from jaxclust.tables.reading.timeline import Timeline
+from jaxclust.tables.wording import counted, quoted
 
 _SHOWN_COLUMNS = 6
 
 
 def run(args: argparse.Namespace, table: Table) -> Report:
     """Segment every series of the table."""
-    by = table.find("--by", args.by or [])
-    timeline = find_timeline(table, args.time, [*by, *table.find("--columns", args.columns or [])])
-    chosen = select(table, args.columns, [*by, *timeline.columns])
-    groups = _groups(table, by)
-    if by and not timeline.columns:
-        timeline = _numbered_within(groups, len(table))
+    layout = read_layout(table, args)
+    chosen, timeline = layout.chosen, layout.timeline
     advice = "If the file holds several series, pass --by and the column that names them"
-    groups = dict(zip(groups, timeline.in_order(table, [*groups.values()], advice), strict=True))
-    series = _series(table, chosen, groups, args)
+    series = _series(layout, timeline.in_order(table, [*layout.groups.values()], advice), args)
     analyse(series, args, table.notes)
     failed = [
         f"{quoted(one.name)} cannot be segmented: {one.error}." for one in series if one.error
@@ -45,7 +41,7 @@ def run(args: argparse.Namespace, table: Table) -> Report:
     for message in failed:
         warnings.warn(message, jaxclust.JaxclustWarning, stacklevel=1)
 
-    lines, fields = _header(table, chosen, timeline, by, series, args)
+    lines, fields = _header(layout, series, args)
     fields["series"] = [_fields(one, timeline) for one in series]
     if not args.json:
         for one, found in zip(series, fields["series"], strict=True):
@@ -62,66 +58,36 @@ def run(args: argparse.Namespace, table: Table) -> Report:
     return Report(lines, fields, _labels(solved, chosen, len(table), args.joint), draw)
 
 
-def _groups(table: Table, by: list[Column]) -> dict[str, np.ndarray]:
-    """The rows of each series of a long table, in order of first appearance."""
-    if not by:
-        return {"": np.arange(len(table))}
-    parts = [table.labels(column) for column in by]
-    for column, words in zip(by, parts, strict=True):
-        if (words == "").any():
-            place = table.place(column, int(np.argmax(words == "")))
-            raise ValueError(f"{place} is empty, so the row belongs to no series.")
-    codes, names = pd.factorize(
-        np.array([", ".join(row) for row in zip(*parts, strict=True)], object)
-    )
-    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    return dict(zip(names, rows, strict=True))
-
-
-def _numbered_within(groups: dict[str, np.ndarray], n: int) -> Timeline:
-    numbers = np.empty(n, int)
-    for rows in groups.values():
-        numbers[rows] = np.arange(1, len(rows) + 1)
-    return Timeline([], pd.Index(numbers), None)
-
-
-def _series(
-    table: Table, chosen: Selection, groups: dict[str, np.ndarray], args: argparse.Namespace
-) -> list[Series]:
+def _series(layout: Layout, groups: list[np.ndarray], args: argparse.Namespace) -> list[Series]:
+    table, chosen = layout.table, layout.chosen
     x, names = chosen.values, chosen.names
     if args.scale:
         check_scalable(table, chosen, args.scale)
         x = _scaled_within(x, groups, args.scale)
     elif args.joint and args.cost in ("l2", "l1", "linear", "rbf"):
-        parts = [x[rows[~np.isnan(x[rows]).any(axis=1)]] for rows in groups.values()]
+        parts = [x[rows[~np.isnan(x[rows]).any(axis=1)]] for rows in groups]
         if centred := [part - part.mean(axis=0) for part in parts if len(part)]:
             note_dominance(table, names, np.vstack(centred))
     if isinstance(cost := resolve_cost(args.cost), Rate):
         rule = f"--cost {args.cost} needs {cost.domain}{' after --scale' * bool(args.scale)}"
         check_cells(table, chosen, np.asarray(cost.accepts(x)), rule)  # type: ignore[arg-type]
-    if (gaps := np.isnan(x)).any():
-        holed = [name for name, any_gap in zip(names, gaps.any(axis=0), strict=True) if any_gap]
-        table.notes.append(
-            f"Skipped {counted(int(gaps.sum()), 'missing value')} in {listed(holed, 5)}: "
-            f"{table.places(np.flatnonzero(gaps.any(axis=1)))}. The rows keep their places"
-            f"{', but count in no column' * args.joint}."
+    layout.note_gaps(x, args.joint)
+    cells = [(rows, js) for rows in groups for js in layout.column_sets(args.joint)]
+    return [
+        Series(
+            title,
+            rows,
+            [names[j] for j in js],
+            chosen.values[rows[:, None], js],
+            x[rows[:, None], js],
         )
-    sets = [list(range(len(names)))] if args.joint else [[j] for j in range(len(names))]
-    series = []
-    for group, rows in groups.items():
-        for js in sets:
-            own = [names[j] for j in js]
-            title = (
-                group if group and len(sets) == 1 else f"{group}{': ' * bool(group)}{'+'.join(own)}"
-            )
-            cells = rows[:, None], js
-            series.append(Series(title, rows, own, chosen.values[cells], x[cells]))
-    return series
+        for title, (rows, js) in zip(layout.titles(args.joint), cells, strict=True)
+    ]
 
 
-def _scaled_within(x: np.ndarray, groups: dict[str, np.ndarray], method: str) -> np.ndarray:
+def _scaled_within(x: np.ndarray, groups: list[np.ndarray], method: str) -> np.ndarray:
     """Each column of each series scaled by its own values, so that no series affects another."""
-    cells = [(rows[~np.isnan(x[rows, j])], j) for rows in groups.values() for j in range(len(x.T))]
+    cells = [(rows[~np.isnan(x[rows, j])], j) for rows in groups for j in range(len(x.T))]
     cells = [(rows, j) for rows, j in cells if len(rows)]
     parts = jaxclust.scale([x[rows, j] for rows, j in cells], method, batched=True)
     scaled = np.full(x.shape, np.nan)
@@ -131,21 +97,9 @@ def _scaled_within(x: np.ndarray, groups: dict[str, np.ndarray], method: str) ->
 
 
 def _header(
-    table: Table,
-    chosen: Selection,
-    timeline: Timeline,
-    by: list[Column],
-    series: list[Series],
-    args: argparse.Namespace,
+    layout: Layout, series: list[Series], args: argparse.Namespace
 ) -> tuple[list[str], dict[str, Any]]:
-    more = f", {counted(len(series), 'series', 'series')} by {listed([c.name for c in by])}" * bool(
-        by
-    )
-    if timeline.columns:
-        ranks = np.arange(len(table)) if timeline.ranks is None else timeline.ranks
-        first, last = timeline.label(int(ranks.argmin())), timeline.label(int(ranks.argmax()))
-        more += f", {timeline.name} {first} to {last}"
-    lines, fields = describe_input(table, chosen, more)
+    lines, fields = layout.describe(len(series))
     method = f"Cost {args.cost}" + f", scaled: {args.scale}" * bool(args.scale)
     null = None
     if draws := sorted({one.draws for one in series if one.test}):
@@ -153,7 +107,6 @@ def _header(
         null = "fitted" if rate and args.null in (None, "normal") else args.null or "normal"
         counts = " or ".join(f"{count:,}" for count in draws)
         method += f"; p-values from {counts} draws of the {null} null (* is p <= {args.alpha:g})"
-    fields |= {"time": [c.name for c in timeline.columns], "by": [c.name for c in by]}
     return [*lines, method], fields | {"cost": args.cost, "null": null, "seed": args.seed}
 
 

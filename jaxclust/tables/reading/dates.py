@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from jaxclust.tables.reading.cells import CLOCK, MONTH, WEEKDAY, tidy
+from jaxclust.tables.reading.cells import CLOCK, MONTH, MONTHS, WEEKDAY, tidy
 from jaxclust.tables.wording import quoted
 
 Place = Callable[[int], str]
@@ -102,6 +102,16 @@ def dates_from_numbers(values: np.ndarray) -> tuple[pd.Index, str] | None:
         if low >= 3e8 * scale and high < 4.2e9 * scale:
             micros = np.round(values * (1e6 / scale)).astype(np.int64)
             return pd.to_datetime(micros, unit="us", utc=True), f"{name} since 1970"
+    return None
+
+
+def month_numbers(cells: np.ndarray) -> pd.Index | None:
+    """The numbers of the months or quarters, if the cells are their names."""
+    words = [word.lower().rstrip(".") for word in cells]
+    if all(re.fullmatch(MONTH, word) for word in set(words)):
+        return pd.Index([MONTHS.index(word[:3]) + 1 for word in words])
+    if all(re.fullmatch("q[1-4]", word) for word in set(words)):
+        return pd.Index([int(word[1]) for word in words])
     return None
 
 

@@ -22,11 +22,13 @@ CALENDAR = {
 }
 _DATE_WORDS = {"date", "datetime", "timestamp", "datum", "fecha", "дата", "日期", "日付"}
 _CLOCK_WORDS = {"time", "t", "ts", "period", "step", "epoch", "zeit", "temps", "tiempo"}
+_CLOCK_WORDS |= {"timestep", "timepoint", "tick"}
 _ID_NAMES = {"#", "no", "nr", "idx", "key", "row", "rownames", "zip", "postcode", "unnamed 0"}
 _ID_ENDINGS = {"id", "uuid", "code"}
 
 DATE, TIME, ID, ROW_NUMBER = "date", "time", "ID", "row number"
 NOT_PICKED = "not picked"
+_FEWEST_EVEN = 6  # values: fewer are evenly spaced by chance
 
 
 @dataclasses.dataclass
@@ -74,11 +76,19 @@ def select(table: Table, picked: list[str] | None, taken: list[Column]) -> Selec
 
 def role_of(table: Table, column: Column) -> str | None:
     """What a column is if it is not data: a key of `CALENDAR`, a role above, "text" or "empty"."""
-    kind, words = table.kind(column), _words(column)
+    kind = table.kind(column)
     if kind is Kind.MISSING:
         return kind.value
     if kind is Kind.DATE:
         return DATE
+    if column.named and (role := role_by_name(column.name)):
+        return role
+    return kind.value if kind is Kind.WORD else _role_by_values(table, column)
+
+
+def role_by_name(name: str) -> str | None:
+    """The role that a column's name settles, if any."""
+    words = _words(name)
     for part, names in CALENDAR.items():
         if " ".join(words) in names:
             return part
@@ -86,20 +96,18 @@ def role_of(table: Table, column: Column) -> str | None:
         return DATE
     if words and (" ".join(words) in _ID_NAMES or words[-1] in _ID_ENDINGS or words[0] == "id"):
         return ID
-    if kind is Kind.WORD:
-        return kind.value
-    return _role_by_values(table, column, words)
+    return None
 
 
-def _words(column: Column) -> list[str]:
+def _words(name: str) -> list[str]:
     """The words of a name in lower case, without a unit in brackets."""
-    name = re.sub(r"\(.*\)|\[.*\]", "", column.name) if column.named else ""
+    name = re.sub(r"\(.*\)|\[.*\]", "", name)
     return re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
-def _role_by_values(table: Table, column: Column, words: list[str]) -> str | None:
+def _role_by_values(table: Table, column: Column) -> str | None:
     """The role of a column of numbers whose name does not settle it."""
-    first = column is table.columns[0]
+    first, words = column is table.columns[0], _words(column.name) if column.named else []
     yearly = bool(CALENDAR["year"] & set(words)) and "per" not in words
     timely = bool(words) and words[0] in _CLOCK_WORDS
     if not (first or yearly or timely or words == ["index"]) or len(table) < 3:
@@ -116,16 +124,46 @@ def _role_by_values(table: Table, column: Column, words: list[str]) -> str | Non
     years = ((values >= 1500) & (values <= 2100) & (values % 1 == 0)).all()
     if years and (yearly or (first and ((steps > 0).all() or (steps == -1).all()))):
         return "year"
-    if timely and (np.mean(steps >= 0) >= 0.8 or np.all(steps == steps[0])) and steps.any():
-        # A time that rises beside a date is a measurement, such as the length of a commute.
-        dated = any(_is_dated(table, other) for other in table.columns if other is not column)
-        return None if dated else TIME
-    counts = values[0] in (0, 1) and (steps == 1).all()
+    if timely and steps.any():
+        step = _even_step(values)
+        if any(_is_dated(table, other) for other in table.columns if other is not column):
+            # Beside a date, a time that is no counter is a measurement: the length of a commute.
+            return TIME if step == 1 or np.nanmin(values) > 3e8 else None
+        runs = np.mean(steps >= 0) >= 0.8 or np.all(steps == steps[0])
+        if runs or step or re.match(r"t\b", column.name) or np.nanmin(values) > 3e8:
+            return TIME
+    shuffled = words in ([], ["index"]) and len(values) >= _FEWEST_EVEN
+    ordered = np.sort(values) if shuffled else values
+    counts = ordered[0] in (0, 1) and (np.diff(ordered) == 1).all()
     return ROW_NUMBER if counts and not yearly else None
 
 
+def _even_step(values: np.ndarray) -> float:
+    """The step of a clock that shows these values, in any order and with a few gaps. Else 0.
+
+    In a long table each time comes about equally often, whereas measurements crowd in the middle.
+    """
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    if len(distinct) < _FEWEST_EVEN or np.mean(counts >= 0.75 * counts.max()) < 0.75:
+        return 0
+    gaps = np.diff(distinct)
+    return float(gaps.min()) if np.mean(gaps < 1.01 * gaps.min()) >= 0.75 else 0
+
+
+def is_shuffled_time(table: Table, column: Column) -> bool:
+    """Whether a column that could be a measurement is the time of series that have no other.
+
+    It must come first, be named as a time and no more, and hardly repeat.
+    """
+    words = _words(column.name)
+    if column is not table.columns[0] or len(words) != 1 or words[0] not in _CLOCK_WORDS:
+        return False
+    others = any(table.kind(other) is Kind.NUMBER for other in table.columns[1:])
+    return others and len(set(column.cells)) >= max(0.95 * len(table), _FEWEST_EVEN)
+
+
 def _is_dated(table: Table, column: Column) -> bool:
-    named = set(_words(column)) & (_DATE_WORDS | CALENDAR["year"])
+    named = set(_words(column.name)) & (_DATE_WORDS | CALENDAR["year"])
     return bool(named) or table.kind(column) is Kind.DATE
 
 

@@ -43,9 +43,9 @@ def read_bytes(name: str, data: bytes, options: ReadOptions, notes: list[str]) -
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{name} is an old or encrypted Excel file. Save it as xlsx or CSV.")
     if data.startswith(b"\x93NUMPY"):
-        return _from_frame(name, _read_npy(data), options, notes)
+        return from_frame(name, _read_npy(data), options, notes)
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\x00" in data[:100]):
-        return _from_frame(name, _read_parquet(data), options, notes)
+        return from_frame(name, _read_parquet(data), options, notes)
     text = decode(data, options.encoding, notes)
     with _without_collecting():
         return _from_grid(name, split(text, options), options, notes)
@@ -80,7 +80,8 @@ def _from_grid(name: str, grid: Grid, options: ReadOptions, notes: list[str]) ->
     return Table(name, columns, lines, options, notes, unit, grid.sep)
 
 
-def _from_frame(name: str, frame: pd.DataFrame, options: ReadOptions, notes: list[str]) -> Table:
+def from_frame(name: str, frame: pd.DataFrame, options: ReadOptions, notes: list[str]) -> Table:
+    """The table of columns that have types."""
     lines = np.arange(1, len(frame) + 1)
     for span in options.skip_lines or ():
         lines = lines[(lines < span.start) | (lines >= span.stop)]

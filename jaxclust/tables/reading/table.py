@@ -133,6 +133,11 @@ class Table:
             names = [as_name(cell) for cell in distinct]
         return np.array(names, object)[codes]
 
+    def missing(self, column: Column) -> np.ndarray:
+        """Which cells spell a missing value."""
+        codes, distinct = pd.factorize(column.cells, use_na_sentinel=False)
+        return np.array([str(cell).strip().lower() in self.na for cell in distinct])[codes]
+
     def _kind(self, column: Column) -> Kind:
         """What at least half of the cells that are not missing hold."""
         if column.typed:
@@ -185,6 +190,12 @@ class Table:
     def _all_numerals(self) -> Any:
         text = (c for c in self.columns[:200] if not c.typed and self.kind(c) is Kind.NUMBER)
         return map(self.numerals, text)
+
+    @property
+    def decimal(self) -> str:
+        """The decimal mark of the file's numbers, or else the one that goes with its separator."""
+        marks = set().union(*(numerals.marks for numerals in self._all_numerals))
+        return self.options.decimal or (marks.pop() if len(marks) == 1 else ",."[self.sep != ";"])
 
     def _truths(self, column: Column) -> np.ndarray | None:
         words = [word.lower() for word in self.words(column)]

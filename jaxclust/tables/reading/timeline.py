@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxclust.tables.reading.cells import MONTH, MONTHS, Kind
-from jaxclust.tables.reading.dates import dates_from_numbers, read_dates
-from jaxclust.tables.reading.roles import CALENDAR, DATE, TIME, role_of
+from jaxclust.tables.reading.cells import Kind
+from jaxclust.tables.reading.dates import dates_from_numbers, month_numbers, read_dates
+from jaxclust.tables.reading.roles import CALENDAR, DATE, TIME, is_shuffled_time, role_of
 from jaxclust.tables.reading.table import Column, Table
 from jaxclust.tables.wording import counted, listed, quoted
 
@@ -21,12 +21,14 @@ class Timeline:
 
     Attributes:
         columns: Where the labels come from. With none, the rows are numbered from 1.
+        parts: Each of those columns as numbers or dates, unless the labels tell no order.
         ranks: Numbers that sort the rows by time, or None if the labels tell no order.
     """
 
     columns: list[Column]
     labels: pd.Index
     ranks: np.ndarray | None
+    parts: list[pd.Index] = dataclasses.field(default_factory=list)
 
     @property
     def name(self) -> str:
@@ -38,11 +40,15 @@ class Timeline:
         return isinstance(self.labels, pd.DatetimeIndex) and self.labels.is_normalized
 
     def label(self, row: int) -> Any:
-        """A row's label as a plain number, or as text with dates in ISO 8601."""
-        label = self.labels[row]
+        """A row's label, made plain."""
+        return self.plain(self.labels[row])
+
+    def plain(self, label: Any) -> Any:
+        """A label as a plain number, or as text with dates in ISO 8601."""
         if isinstance(label, pd.Timestamp):
             return label.date().isoformat() if self._whole_days else label.isoformat(" ")
-        return label.item() if isinstance(label, np.number) else str(label)
+        label = label.item() if isinstance(label, np.number) else label
+        return label if isinstance(label, int | float) else str(label)
 
     def in_order(self, table: Table, series: list[np.ndarray], advice: str) -> list[np.ndarray]:
         """The rows of each series sorted by time. Disorder and repeats get one note each.
@@ -91,7 +97,7 @@ def find_timeline(table: Table, named: list[str] | None, taken: list[Column]) ->
     if named == ["none"]:
         columns = []
     else:
-        columns = table.find("--time", named) if named else _time_columns(table, taken)
+        columns = table.find("--time", named) if named else time_columns(table, taken)
     if not columns:
         return Timeline([], pd.RangeIndex(1, len(table) + 1), None)
     parts = [_read(table, column, len(columns) == 1) for column in columns]
@@ -102,7 +108,7 @@ def find_timeline(table: Table, named: list[str] | None, taken: list[Column]) ->
     return _combine(table, columns, [part for part in parts if part is not None])
 
 
-def _time_columns(table: Table, taken: list[Column]) -> list[Column]:
+def time_columns(table: Table, taken: list[Column]) -> list[Column]:
     """The first date with its time of day, or the parts of a date, or a running time."""
     found: dict[str | None, list[Column]] = {}
     for column in table.columns:
@@ -116,18 +122,13 @@ def _time_columns(table: Table, taken: list[Column]) -> list[Column]:
         return [dates[0], *([] if timed else clocks[:1] or found.get("hour", [])[:1])]
     parts = [found[part][0] for part in CALENDAR if part in found]
     # A weekday or a month's name adds nothing to the order where the other parts are numbers.
-    readable = [c for c in parts if table.kind(c) is Kind.NUMBER or _months(table, c) is not None]
-    return readable or parts[:1] or clocks[:1] or found.get(TIME, [])[:1]
-
-
-def _months(table: Table, column: Column) -> pd.Index | None:
-    """The numbers of the months, if the cells are their names."""
-    words = [word.lower().rstrip(".") for word in table.words(column)]
-    if all(re.fullmatch(MONTH, word) for word in set(words)):
-        return pd.Index([MONTHS.index(word[:3]) + 1 for word in words])
-    if all(re.fullmatch("q[1-4]", word) for word in set(words)):
-        return pd.Index([int(word[1]) for word in words])
-    return None
+    readable = [
+        c
+        for c in parts
+        if table.kind(c) is Kind.NUMBER or month_numbers(table.words(c)) is not None
+    ]
+    others = [c for c in found.get(None, []) if is_shuffled_time(table, c)]
+    return readable or parts[:1] or clocks[:1] or found.get(TIME, [])[:1] or others
 
 
 def _read(table: Table, column: Column, alone: bool) -> pd.Index | None:
@@ -135,13 +136,13 @@ def _read(table: Table, column: Column, alone: bool) -> pd.Index | None:
     kind = table.kind(column)
     place = functools.partial(table.place, column)
     if kind is Kind.WORD:
-        months = _months(table, column)
+        months = month_numbers(table.words(column))
         return None if alone else months  # months without their years tell no order
     if kind is Kind.NUMBER:
         values = table.numbers(column)
         absent = np.isnan(values)
     else:
-        absent = np.array([cell.strip().lower() in table.na for cell in map(str, column.cells)])
+        absent = table.missing(column)
     if absent.any():
         raise ValueError(
             f"{place(int(np.argmax(absent)))} is missing, so the row has no place in time. "
@@ -149,16 +150,23 @@ def _read(table: Table, column: Column, alone: bool) -> pd.Index | None:
         )
     if kind is not Kind.NUMBER:
         return read_dates(column.cells, table.options.date_order, place, table.notes)
-    role = role_of(table, column)
-    dated = role in (DATE, "month") or (role == TIME and values.min() > 3e8)
-    if dated and (found := dates_from_numbers(values)):
-        if found[1]:
-            table.notes.append(f"Column {quoted(column.name)} was read as {found[1]}.")
-        return found[0]
+    if (dates := numbers_as_dates(table, column, values)) is not None:
+        return dates
     if column.cells.dtype.kind in "iu":
         return pd.Index(column.cells)
     whole = (values % 1 == 0).all() and np.abs(values).max() < 2**63
     return pd.Index(values.astype(np.int64) if whole else values)
+
+
+def numbers_as_dates(table: Table, column: Column, values: np.ndarray) -> pd.Index | None:
+    """The dates that a column's numbers stand for, if its name says that they are dates."""
+    role = role_of(table, column)
+    dated = role in (DATE, "month") or (role == TIME and values.min() > 3e8)
+    if not (dated and (found := dates_from_numbers(values))):
+        return None
+    if found[1]:
+        table.notes.append(f"Column {quoted(column.name)} was read as {found[1]}.")
+    return found[0]
 
 
 def _combine(table: Table, columns: list[Column], parts: list[pd.Index]) -> Timeline:
@@ -177,7 +185,7 @@ def _combine(table: Table, columns: list[Column], parts: list[pd.Index]) -> Time
         labels = _joined(digits, "-")
     else:
         labels = _joined([table.words(column) for column in columns], " ")
-    return Timeline(columns, labels, ranks)
+    return Timeline(columns, labels, ranks, parts)
 
 
 def _joined(parts: list[Any], between: str) -> pd.Index:
