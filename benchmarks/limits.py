@@ -75,13 +75,13 @@ def _accepts(job: Callable[[int], Any], n: int) -> bool:
     """Whether a job passes its checks. It is stopped where it would begin to compute."""
     gc.collect()
     try:
-        with mock.patch.object(Job, "run", side_effect=StopIteration):
+        with mock.patch.object(Job, "arguments", side_effect=StopIteration):
             job(n)
     except StopIteration:
         return True
     except (ValueError, MemoryError):
         return False
-    raise AssertionError("the job ran without passing through Job.run")
+    raise AssertionError("the job ran without passing through Job.arguments")
 
 
 def at_the_cap(name: str) -> tuple[str, bool]:

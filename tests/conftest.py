@@ -6,7 +6,7 @@ import jax
 import pytest
 
 import jaxclust
-from jaxclust.core.checks import mappings_are_scarce
+from jaxclust.runtime.cpu.backend import mappings_are_scarce
 
 # The suite spends most of its time compiling, and these flags shorten that. Level 0 would round
 # differently. Set XLA_FLAGS to nothing to test the very code that users get.

@@ -7,7 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclust.core.checks import is_traced
+from jaxclust.core.checks import default_settings, is_traced
+
+_EXACT = 2**53  # float64 holds every integer up to it
+_TABLES = (
+    " For a table with a column of dates, or of the names of series, use jaxclust.detect(x) or "
+    "jaxclust.tables.segment(x, value=..., time=...)."
+)
 
 
 def library_of(value: Any) -> str:
@@ -18,6 +24,51 @@ def library_of(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
 
 
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf is traced or on a device, else `numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def reshard(array: Any, spec: Any) -> Any:
+    """An array split another way over its mesh. `jax.device_put` might pass through the host."""
+    with jax.enable_x64():
+        return jax.jit(jax.lax.stop_gradient, out_shardings=array.sharding.update(spec=spec))(array)
+
+
+def to_host(array: Any) -> np.ndarray:
+    """A concrete array in NumPy. All processes must ask for one that is spread over them."""
+    if not isinstance(array, jax.Array):
+        return np.asarray(array)
+    with default_settings():
+        if not (array.is_fully_addressable or array.is_fully_replicated):
+            array = reshard(array, jax.P())
+        return np.asarray(array)
+
+
+def has_large_integers(array: Any) -> bool:
+    """Whether float64 would lose digits of a host array."""
+    if array.dtype.kind in "iu" and array.itemsize == 8:
+        return bool(array.size) and max(int(array.max()), -int(array.min())) > _EXACT
+    return array.itemsize > 8
+
+
+def joint_dtype(arrays: list[np.ndarray]) -> np.dtype:
+    """The dtype in which host arrays can be joined. A long double keeps large integers."""
+    dtypes = {array.dtype for array in arrays}
+    if len(dtypes) == 1 or all(dtype.kind == "f" for dtype in dtypes):
+        return np.result_type(*dtypes)
+    return np.dtype(np.longdouble if any(map(has_large_integers, arrays)) else np.float64)
+
+
+def _with_gaps(values: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """Integers or floats with NaN in the gaps, as floats unless that would only lose digits."""
+    large = has_large_integers(values)
+    if large and not gaps.any():
+        return values
+    dtype = values.dtype if values.dtype.kind == "f" else np.longdouble if large else np.float64
+    return np.where(gaps, np.nan, values.astype(dtype))
+
+
 def as_numbers(name: str, value: Any) -> Any:
     """A real NumPy array, copied only if it must be. Tracers pass through. Nulls become NaN."""
     if isinstance(value, jax.core.Tracer) or (isinstance(value, list | tuple) and is_traced(value)):
@@ -25,14 +76,15 @@ def as_numbers(name: str, value: Any) -> Any:
     elif library_of(value) in ("pandas", "polars"):
         array = _from_table(name, value)
     elif isinstance(value, np.ma.MaskedArray):
-        array = np.ma.filled(
-            value.astype(value.dtype if value.dtype.kind == "f" else float), np.nan
-        )
+        array = _with_gaps(value.filled(0), np.ma.getmaskarray(value))
+    elif isinstance(value, jax.Array):
+        array = to_host(value)
     elif hasattr(value, "toarray"):
         raise TypeError(f"{name} is a sparse matrix. Pass {name}.toarray().")
     else:
         try:
-            array = np.asarray(value)
+            with default_settings():  # a list may hold JAX arrays
+                array = np.asarray(value)
         except ValueError:
             raise ValueError(
                 f"{name} has rows of different lengths. "
@@ -46,7 +98,8 @@ def as_numbers(name: str, value: Any) -> Any:
 
 
 def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
-    numbers = np.empty(array.shape)
+    large = any(isinstance(v, int | np.integer) and abs(int(v)) > _EXACT for v in array.flat)
+    numbers = np.empty(array.shape, np.longdouble if large else np.float64)
     for place, item in np.ndenumerate(array):
         try:
             if isinstance(item, str | bytes):
@@ -61,24 +114,28 @@ def _from_table(name: str, table: Any) -> np.ndarray:
     if not hasattr(table, "columns"):
         return _from_column(name, table)
     by_position = library_of(table) == "pandas"  # its labels may repeat
-    columns = [
-        _from_column(
-            f"Column {label!r} of {name}", table.iloc[:, i] if by_position else table[label]
-        )
-        for i, label in enumerate(table.columns)
-    ]
-    return np.stack(columns, axis=1) if columns else np.empty((len(table), 0))
+    parts = (table.iloc[:, i] if by_position else table[c] for i, c in enumerate(table.columns))
+    try:
+        columns = [_from_column(f"Column {part.name!r} of {name}", part) for part in parts]
+    except TypeError as error:
+        raise TypeError(f"{error}{_TABLES}") from None
+    if not columns:
+        return np.empty((len(table), 0))
+    return np.stack(columns, axis=1, dtype=joint_dtype(columns))
 
 
 def _from_column(name: str, column: Any) -> np.ndarray:
     dtype = column.dtype
     if library_of(column) == "polars":
-        numeric = dtype.is_numeric() or str(dtype) == "Boolean"
-        if numeric:
+        if dtype.is_integer() and "128" not in str(dtype):
+            return _with_gaps(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+        if dtype.is_numeric() or str(dtype) == "Boolean":
             return column.to_numpy() if dtype.is_float() else column.cast(float).to_numpy()
     elif dtype == np.dtype(object):
         return _from_objects(name, column.to_numpy())
-    elif dtype.kind in "biuf":
+    elif dtype.kind in "iu":
+        return _with_gaps(column.to_numpy(f"{dtype.kind}8", na_value=0), column.isna().to_numpy())
+    elif dtype.kind in "bf":
         single = getattr(dtype, "numpy_dtype", dtype) == np.float32
         return column.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan)
     raise TypeError(f"{name} has dtype {dtype}. Select the numeric columns, or convert it.")
@@ -105,15 +162,6 @@ def square_form(name: str, condensed: Any) -> Any:
     return square
 
 
-def aligned_copy(array: np.ndarray) -> np.ndarray:
-    """A copy that starts on a 64-byte boundary, which XLA's CPU backend can read in place."""
-    room = np.empty(array.nbytes + 64, np.uint8)
-    first = -room.ctypes.data % 64
-    copy = room[first : first + array.nbytes].view(array.dtype).reshape(array.shape)
-    copy[...] = array
-    return copy
-
-
 class Packed(list):
     """A ragged batch that lies end to end in `rows`, so that it is padded without a Python loop."""
 
@@ -137,7 +185,7 @@ def pad_to(array: Any, shape: tuple[int, ...], fill: Any = 0) -> Any:
     if array.shape == shape:
         return array
     widths = [(0, want - have) for want, have in zip(shape, array.shape, strict=True)]
-    if is_traced(array):
+    if isinstance(array, jax.Array):
         return jnp.pad(array, widths, constant_values=fill)
     padded = np.full(shape, fill, array.dtype)
     padded[tuple(slice(have) for have in array.shape)] = array

@@ -1,9 +1,10 @@
 """Checks of options and sizes, which are known before any data is read."""
 
+import contextlib
 import operator
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,21 @@ _COMPILER_BYTES = 4e8
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a JAX tracer, so that its value cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(trees))))
+
+
+@contextlib.contextmanager
+def default_settings() -> Iterator[None]:
+    """Lift JAX's strict settings, which are meant for the caller's code. Also a decorator."""
+    with (
+        jax.transfer_guard("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),  # NaN and infinity have meanings in our results
+        jax.debug_infs(False),
+        jax.debug_key_reuse(False),
+        jax.disable_jit(False),
+    ):
+        yield
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -78,18 +93,6 @@ def _memory_left() -> float:
     text = status.read_text() if os.access(status, os.R_OK) else ""
     held = {name: 1024 * int(size) for name, size in re.findall(r"(Vm\w+):\s+(\d+) kB", text)}
     return max(min(cap - held.get(line, 0) for cap, line in _caps()) - _COMPILER_BYTES, 0)
-
-
-def mappings_are_scarce() -> bool:
-    """Whether half of the memory mappings that Linux allows a process are in use.
-
-    A compiled program holds up to a thousand, and XLA aborts the process when none is left.
-    """
-    try:
-        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
-        return Path("/proc/self/maps").read_bytes().count(b"\n") > allowed // 2
-    except OSError:
-        return False
 
 
 def check_memory(job: str, needed: float, remedy: str) -> None:

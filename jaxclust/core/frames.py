@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import jax
 import numpy as np
 
+from jaxclust.core.arrays import to_host
 from jaxclust.core.checks import is_traced
 from jaxclust.core.inputs import Problems, load
 from jaxclust.core.results import Result, remember, source_of
@@ -43,7 +44,8 @@ def with_data(result: R, x: Any = None) -> R:
     if is_traced(result):
         raise TypeError("A traced result has no values yet. Return it from jit, and ask then.")
     source = source_of(result) if x is None else load(x, batched=is_batch(result), missing="skip")
-    return remember(jax.tree.map(np.asarray, result), source)
+    source = source.on_host() if getattr(source, "on_device", False) else source
+    return remember(jax.tree.map(to_host, result), source)
 
 
 def data_of(result: Result) -> Problems:

@@ -14,7 +14,7 @@ from jaxclust.core.results import spoil
 from jaxclust.core.status import Status, first_status, is_fatal
 
 
-class Item(NamedTuple):
+class Problem(NamedTuple):
     """What belongs to one problem of a batch."""
 
     x: Any
@@ -65,13 +65,13 @@ class Guarded:
         """The same guard around `Kernel.for_cpu`."""
         return dataclasses.replace(self, kernel=self.kernel.for_cpu())
 
-    def admit(self, item: Item, shared: Params) -> tuple[Rows, Params, Array]:
+    def check(self, problem: Problem, shared: Params) -> tuple[Rows, Params, Array]:
         """The kernel's arguments, and the status of the input."""
-        x, w = item.x, item.w
-        n = len(x) if item.n is None else item.n
-        params = shared | item.params
-        if item.index is not None:
-            params["key"] = jax.random.fold_in(params["key"], item.index)
+        x, w = problem.x, problem.w
+        n = len(x) if problem.n is None else problem.n
+        params = shared | problem.params
+        if problem.index is not None:
+            params["key"] = jax.random.fold_in(params["key"], problem.index)
         given, observed = w, jnp.asarray(n > 0)
         if self.skip:
             gaps = jnp.isnan(x).any(axis=1)
@@ -93,20 +93,20 @@ class Guarded:
             w = jnp.where(status == 0, w, Rows(x, None, n).weights)
         return Rows(x, w, n), params, status
 
-    def release(self, result: Any, status: Array) -> Any:
+    def mark(self, result: Any, status: Array) -> Any:
         """The kernel's result under the first status that is not `OK`."""
         return spoil(result, jnp.where(status == 0, result.status, status).astype(jnp.int32))
 
-    def __call__(self, item: Item, shared: Params) -> Any:
-        rows, params, status = self.admit(item, shared)
-        return self.release(self.kernel(rows, params), status)
+    def __call__(self, problem: Problem, shared: Params) -> Any:
+        rows, params, status = self.check(problem, shared)
+        return self.mark(self.kernel(rows, params), status)
 
-    def rescore(self, items: Item, shared: Params, results: Any) -> dict[str, Array]:
+    def rescore(self, batch: Problem, shared: Params, results: Any) -> dict[str, Array]:
         """`Kernel.rescore` for a batch. A spoiled problem has NaN derivatives."""
 
-        def one(item: Item, result: Any) -> dict[str, Array]:
-            mark = jnp.where(is_fatal(result.status), jnp.nan, 1).astype(item.x.dtype)
-            rows, params, _ = self.admit(item._replace(x=item.x * mark), shared)
+        def one(problem: Problem, result: Any) -> dict[str, Array]:
+            factor = jnp.where(is_fatal(result.status), jnp.nan, 1).astype(problem.x.dtype)
+            rows, params, _ = self.check(problem._replace(x=problem.x * factor), shared)
             return self.kernel.rescore(rows, params, result)
 
-        return jax.vmap(one)(items, results)
+        return jax.vmap(one)(batch, results)

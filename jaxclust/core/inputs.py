@@ -1,6 +1,7 @@
 """The user's `x` and `weights` as a batch of problems of known shape."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclust.core.arrays import Packed, as_numbers, library_of, square_form
+from jaxclust.core.arrays import Packed, as_numbers, joint_dtype, library_of, square_form, to_host
 from jaxclust.core.checks import check_choice, is_traced
 from jaxclust.core.status import warn
 
@@ -30,7 +31,8 @@ class Problems:
     """A batch of problems. A lone problem is a batch of one with `batched` false.
 
     Attributes:
-        x: `(count, n, d)` as NumPy or a tracer; for a ragged batch, a list of `(n_i, d)`.
+        x: `(count, n, d)` as NumPy, a tracer, or a JAX array if `on_device`. For a ragged
+            batch, a list of `(n_i, d)`.
         weights: `(count, n)`, a list to match `x`, or None.
         flat: Whether the user's problems had no column axis.
         square: Whether each problem is an `(n, n)` matrix, to be padded on both axes.
@@ -65,16 +67,21 @@ class Problems:
         return self.x if self.ragged else [self.x]
 
     @property
+    def on_device(self) -> bool:
+        """Whether `x` is a concrete batch on an accelerator or on several devices."""
+        return isinstance(self.x, jax.Array) and not isinstance(self.x, jax.core.Tracer)
+
+    @functools.cached_property
     def traced(self) -> bool:
         """Whether the values cannot be read."""
-        return is_traced(self.x, self.weights)
+        return is_traced(self.arrays, self.weights)
 
     @property
     def count(self) -> int:
         """The number of problems."""
         return len(self.x)
 
-    @property
+    @functools.cached_property
     def lengths(self) -> np.ndarray:
         """The row count of each problem."""
         if isinstance(self.x, Packed):
@@ -95,16 +102,30 @@ class Problems:
             return self.n
         return self.x[0].shape[1] if self.ragged else self.x.shape[2]
 
-    @property
+    @functools.cached_property
     def dtype(self) -> np.dtype:
         """The precision that the data asks for: float32 for narrow floats, else float64."""
         dtypes = {array.dtype for array in self.arrays}
         narrow = all(jnp.issubdtype(t, jnp.floating) and t.itemsize <= 4 for t in dtypes)
         return np.dtype(np.float32 if narrow else np.float64)
 
+    def on_host(self) -> "Problems":
+        """A batch that is `on_device`, copied to NumPy."""
+        weights = self.weights if self.weights is None or self.traced else to_host(self.weights)
+        return dataclasses.replace(self, x=to_host(self.x), weights=weights)
+
+    def as_list(self) -> "Problems":
+        """The same problems as a ragged batch, which can be padded."""
+        weights = None if self.weights is None else list(self.weights)
+        return dataclasses.replace(self, x=list(self.x), weights=weights)
+
+    def _stays(self, value: Any, ndim: int) -> bool:
+        """Whether a param with `ndim` axes after its batch axis stays on the device beside `x`."""
+        return self.on_device and _is_on_device(value) and value.ndim == ndim + 1
+
     def per_problem(self, name: str, value: Any, ndim: int = 0) -> Any:
         """A param of `ndim` axes that all share or, with a batch axis before them, an `Each`."""
-        array = as_numbers(name, value)
+        array = value if self._stays(value, ndim) else as_numbers(name, value)
         if array.ndim == ndim:
             return array
         if self.batched and array.ndim == ndim + 1 and len(array) == self.count:
@@ -134,7 +155,7 @@ class Problems:
                     f"so {name} must be a list of {self.count} arrays of those lengths."
                 )
             return Each(arrays, fill)
-        array = convert(name, value)
+        array = value if self._stays(value, ndim) else convert(name, value)
         if array.ndim == ndim and len(array) == self.n:
             xp = jnp if is_traced(array) else np
             return Each(xp.broadcast_to(array, (self.count, *array.shape)))
@@ -166,58 +187,79 @@ def load(
     skip = check_choice("missing", missing, ("raise", "skip")) == "skip"
     if not isinstance(batched, bool | np.bool_):
         raise TypeError(f"batched={batched!r} must be True or False, and static under jit.")
-    if isinstance(x, Packed):  # jaxclust.tables has checked its shapes
-        problems = Problems(x, None, True, x.rows.shape[1] == 1, skip=skip)
-        if weights is None:
-            return problems
-        return dataclasses.replace(problems, weights=problems.per_row("weights", weights).value)
     listed = isinstance(x, list | tuple) and len(x) > 0
     first = x[0] if listed else x
-    if listed and all(getattr(p, "ndim", 1) and hasattr(p, "__len__") for p in x):
-        ragged = len({len(p) for p in x}) > 1
+    if isinstance(x, Packed):  # jaxclust.tables has checked its shapes
+        problems = Problems(x, None, True, x.rows.shape[1] == 1, skip=skip)
     else:
-        ragged = False
-    if ragged:
-        parts = [_with_columns(f"x[{i}]", p, 0, square) for i, p in enumerate(x)]
-        data: Any = [array for array, _ in parts]
-        batched, flat = True, all(flat for _, flat in parts)
-        if not square and len(widths := {p.shape[1] for p in data}) > 1:
-            raise ValueError(f"The problems in x differ in column count: {sorted(widths)}.")
-    else:
-        data, flat = _with_columns("x", x, int(batched), square)
-        data = data if batched else data[None]
-    concrete_jax = isinstance(first, jax.Array) and not is_traced(first)
-    problems = Problems(
-        data,
-        None,
-        bool(batched),
-        flat,
-        square,
-        skip,
-        first.sharding if concrete_jax else None,
-        *_labels(x, bool(batched)),
-    )
-    _check_size(problems, wide)
+        if listed and _differ_in_length(x):
+            batched, (data, flat) = True, _ragged(x, square)
+        else:
+            data, flat = _with_columns("x", x, int(batched), square)
+            data = data if batched else data.reshape(1, *data.shape)
+        sharding = first.sharding if isinstance(first, jax.Array) and not is_traced(first) else None
+        labels = _labels(x, bool(batched))
+        problems = Problems(data, None, bool(batched), flat, square, skip, sharding, *labels)
+        _check_size(problems, wide)
     if weights is None:
         return problems
     return dataclasses.replace(problems, weights=problems.per_row("weights", weights).value)
 
 
+def _is_on_device(value: Any) -> bool:
+    """Whether it is a JAX array of numbers that NumPy could not read in place."""
+    if not isinstance(value, jax.Array) or is_traced(value) or value.dtype.kind == "c":
+        return False
+    if value.sharding.num_devices > 1:
+        return isinstance(value.sharding, jax.NamedSharding)
+    return any(getattr(device, "platform", None) != "cpu" for device in value.devices())
+
+
+def _differ_in_length(problems: Any) -> bool:
+    try:
+        return len(set(map(len, problems))) > 1
+    except TypeError:  # a list of numbers
+        return False
+
+
+def _ragged(x: Any, square: bool) -> tuple[list[Any], bool]:
+    """The problems of a list with a column axis, and whether they all lacked one."""
+    lengths = np.fromiter(map(len, x), np.int64, len(x))
+    plain = not square and set(map(type, x)) == {np.ndarray}
+    if plain and all(p.ndim == 1 and p.dtype.kind in "biuf" for p in x):
+        return Packed(np.concatenate(x, dtype=joint_dtype(x))[:, None], lengths), True
+    parts = [_with_columns(f"x[{i}]", p, 0, square) for i, p in enumerate(x)]
+    data, flat = [array for array, _ in parts], all(flat for _, flat in parts)
+    if not square and len(widths := {p.shape[1] for p in data}) > 1:
+        raise ValueError(f"The problems in x differ in column count: {sorted(widths)}.")
+    if square or is_traced(data):
+        return data, flat
+    return Packed(np.concatenate(data, dtype=joint_dtype(data)), lengths), flat
+
+
 def _with_columns(name: str, value: Any, lead: int, square: bool) -> tuple[Any, bool]:
     """The array with a column axis, and whether it lacked one. `lead` counts batch axes."""
-    array = as_numbers(name, value)
+    stays = lead and _is_on_device(value) and not (square and value.ndim == 2)
+    array = value if stays else as_numbers(name, value)
     if array.ndim - lead not in (1, 2):
         wanted = "(B, n) or (B, n, d) with batched=True" if lead else "(n,) or (n, d)"
         hint = " For many problems pass batched=True." if not lead and array.ndim == 3 else ""
         raise ValueError(f"{name} has shape {array.shape}, but must be {wanted}.{hint}")
     flat = array.ndim - lead == 1
     if not square:
-        return (array[..., None] if flat else array), flat
+        return (_with_last_axis(array) if flat else array), flat
     if not flat and array.shape[-1] != array.shape[-2]:
         raise ValueError(
             f"{name} has shape {array.shape}, but a precomputed matrix must be square or condensed."
         )
     return (square_form(name, array) if flat else array), False
+
+
+def _with_last_axis(array: Any) -> Any:
+    if isinstance(array, np.ndarray):
+        return array[..., None]
+    with jax.enable_x64(array.itemsize == 8 or jax.enable_x64.value):
+        return jax.lax.expand_dims(array, [array.ndim])
 
 
 def row_labels(table: Any) -> Any:
@@ -236,6 +278,8 @@ def _labels(x: Any, batched: bool) -> tuple[Any, Any]:
     if not batched:
         return row_labels(x), columns(x)
     if isinstance(x, list | tuple):
+        if set(map(type, x)) == {np.ndarray}:
+            return None, None
         names = [columns(p) for p in x]  # those of one table must not label another's columns
         shared = names[0] if names and all(own == names[0] for own in names) else None
         return [row_labels(p) for p in x] or None, shared

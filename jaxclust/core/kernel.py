@@ -89,8 +89,16 @@ class Kernel:
         """The least `Rows.size` that the kernel can be traced with. Short problems are padded."""
         return 1
 
+    def row_axes(self) -> dict[str, int] | None:
+        """The result fields that have an axis of rows, and which axis it is.
+
+        A kernel that names them has its lone problems padded, so that similar lengths share a
+        program. The padding is cut off those fields again.
+        """
+        return None
+
     def units(self) -> dict[str, float | str | None] | None:
-        """How params and result fields follow the data's units, for devices without float64.
+        """How params and result fields follow the data's units, for data that must be centred.
 
         None if shifting the data would change the answer. Otherwise a map from names to
         `LOCATION`, or to the power of the scale that they carry (2 for a sum of squares).

@@ -6,7 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxclust.core.checks import default_settings
 
+
+@default_settings()
 def as_key(key: Any) -> Any:
     """A typed JAX key from a key, a raw `PRNGKey` or an integer."""
     if key is None:

@@ -89,15 +89,16 @@ def _brief(name: str, value: Any) -> str:
         return f"{type(value).__name__}(...)"
     if not isinstance(value, np.ndarray | np.generic | jax.Array):
         return repr(value)
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
         return f"{value.dtype}{list(value.shape)}"
     if name == "status" and value.dtype.kind == "i":
-        codes, counts = np.unique(np.asarray(value), return_counts=True)
+        codes, counts = np.unique(jax.device_get(value), return_counts=True)
         if set(codes.tolist()) <= set(Status):
             names = [Status(code).name for code in codes]
             tally = ", ".join(f"{count} {name}" for count, name in zip(counts, names, strict=True))
             return names[0] if len(names) == 1 else f"({tally})"
     if value.size > 12 or value.ndim > 1:
         return f"{value.dtype}{list(value.shape)}"
-    items = [f"{v:.6g}" if isinstance(v, float) else str(v) for v in np.ravel(value).tolist()]
+    numbers = np.ravel(jax.device_get(value)).tolist()
+    items = [f"{v:.6g}" if isinstance(v, float) else str(v) for v in numbers]
     return f"[{', '.join(items)}]" if value.ndim else items[0]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-_PACKAGE = str(Path(__file__).parent.parent)
+_OURS = (str(Path(__file__).parent.parent), contextlib.__file__)  # which holds our decorators
 _held = contextvars.ContextVar[list[str] | None]("held_warnings", default=None)
 
 
@@ -66,7 +66,7 @@ def warn(message: str) -> None:
         return messages.append(message)
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxclustWarning, stacklevel=level)
 

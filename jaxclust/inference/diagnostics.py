@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxclust.core.arrays import to_host
 from jaxclust.core.status import warn
 from jaxclust.costs.base import ratio, starts_of
 from jaxclust.costs.factors import Normal
@@ -66,7 +67,7 @@ _FINDINGS = {
 def raised(flags: np.ndarray) -> dict[int, str]:
     """The checks that more series of a batch fail than chance explains, each with its finding."""
     expected, found = _FALSE_ALARMS * len(flags), {}
-    for check, count in enumerate(flags.sum(axis=0)):
+    for check, count in enumerate(to_host(flags).sum(axis=0)):
         if count > expected + 4 * math.sqrt(expected):
             whose = "" if len(flags) == 1 else f" of {count} of the {len(flags)} series"
             found[check] = f"the residuals{whose} {_FINDINGS[check]}"

@@ -16,10 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxclust
+from jaxclust.inference import programs
 from jaxclust.inference.checkpoint import Checkpoint, Record
 from jaxclust.inference.settings import first_change, settings_of
 from jaxclust.inference.trials import Replicates, stored_leaves
-from jaxclust.runtime import devices, programs
+from jaxclust.runtime import devices, selection
 
 _LEAST_REPLAYS = 32
 _MOST_REPLAYS = 1000
@@ -36,11 +37,13 @@ def _source_digest() -> str:
 
 def environment() -> dict[str, str]:
     """What, beside the trial, decides its traced program."""
+    platform = devices.default_device().platform
     return {
         "jaxclust": f"{jaxclust.__version__}+{_source_digest()}",
         "jax": jax.__version__,
         "numpy": np.__version__,
-        "platform": devices.default_device().platform,
+        "platform": platform,
+        "kernels": selection.choose(platform),
     }
 
 

@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclust.runtime.programs import is_key
+from jaxclust.inference.programs import is_key
 
 _LITERALS = "the set of decimal numbers in its code"
 _LIBRARIES = ("jax", "jaxclust", "numpy")

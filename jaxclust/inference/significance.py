@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxclust.core.arrays import pad_to
+from jaxclust.core.arrays import namespace, pad_to
 from jaxclust.core.checks import check_choice, check_count, check_fraction, is_traced
 from jaxclust.core.guard import check_values
 from jaxclust.core.inputs import Each, Problems
@@ -133,6 +133,8 @@ def _tables(costed: Costed, task: Draw, draws: int, key: Array, traced: bool) ->
     A template is all that a null series keeps: the length, the gaps and the covariates.
     """
     problems, shared = costed.problems, {"key": key, "cost": costed.cost}
+    if problems.on_device and (problems.skip or problems.x.dtype != problems.dtype):
+        problems = problems.on_host()
     if not (problems.batched or problems.traced):
         check_values(problems)
     if task.sampler is not None:
@@ -146,8 +148,8 @@ def _tables(costed: Costed, task: Draw, draws: int, key: Array, traced: bool) ->
 
     def table(x: Any, size: int, advance: Any = None) -> Any:
         template = _template(x, size, kept, problems, dtype)
-        maxima = draw_table(task, draws, shared | template, advance)
-        return jnp.sort(maxima) if is_traced(maxima) else np.sort(maxima)
+        maxima = draw_table(task, draws, shared | template, advance, problems)
+        return namespace(maxima).sort(maxima)
 
     if not (problems.ragged or problems.skip or kept):
         tables, which = [table(np.zeros(problems.x.shape[1:]), problems.n)], np.int32(0)
@@ -160,8 +162,8 @@ def _tables(costed: Costed, task: Draw, draws: int, key: Array, traced: bool) ->
             tables = [table(problems.x[i], int(sizes[i % len(sizes)]), bar.update) for i in firsts]
     if not is_traced(tables) and task.sampler is not None:
         check_table(np.array([maxima[-1] for maxima in tables]))
-    stack = jnp.stack if is_traced(tables) else np.stack
-    return {"maxima": stack(tables), "table": Each(which) if np.ndim(which) else which}
+    maxima = namespace(tables).stack(tables)
+    return {"maxima": maxima, "table": Each(which) if np.ndim(which) else which}
 
 
 def _template(x: Any, size: int, kept: int, problems: Problems, dtype: np.dtype) -> Params:

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclust.core.checks import check_count, check_memory, is_traced
+from jaxclust.core.checks import check_count, check_memory, default_settings, is_traced
 from jaxclust.core.keys import as_key
+from jaxclust.inference import hosts, programs
 from jaxclust.inference.checkpoint import Checkpoint
 from jaxclust.inference.identity import describe, resume, runs_of
 from jaxclust.inference.settings import settings_of
 from jaxclust.inference.trials import Replicates, Tiles, result_bytes, stored_leaves
-from jaxclust.runtime import devices, hosts, programs
+from jaxclust.runtime import devices, selection
 from jaxclust.runtime.batching import map_lanes
 from jaxclust.runtime.progress import progress_bar
 
@@ -76,18 +77,42 @@ def simulate(
     chunk = None if chunk is None else check_count("chunk", chunk)
     if not isinstance(progress, bool | np.bool_ | None):
         raise TypeError(f"progress={progress!r} must be True, False or None.")
-    program, constants = programs.trace(trial, jax.ShapeDtypeStruct((), key.dtype))
-    if not jax.tree.leaves(program.outputs):
-        raise ValueError(f"trial returned {program.outputs!r}, which holds no array to collect.")
+    platform = devices.default_device().platform
+    with selection.kernels(selection.choose(platform)):
+        program, constants = _trace(trial, key)
     if is_traced(key, constants):
         if checkpoint is not None:
             raise TypeError("A traced study cannot write a checkpoint. Call it outside jit.")
-        return _simulate_traced(program, constants, key, reps)
-    if devices.mesh_is_set():  # it would be part of the trace, and pin the trial to its devices
-        with jax.core.eval_context(), devices.without_mesh():
-            return simulate(
-                trial, reps, key=key, chunk=chunk, checkpoint=checkpoint, progress=progress
-            )
+        return _simulate_traced(*_trace(trial, key), key, reps)  # for any platform this time
+    traces = [] if devices.mesh_is_set() else [(program, constants)]
+
+    def run() -> Any:
+        # Without the caller's mesh, which would pin the trial to its devices.
+        choice = selection.kernels(selection.choose(platform))
+        with jax.core.eval_context(), devices.without_mesh(), default_settings(), choice:
+            traced = traces.pop() if traces else _trace(trial, key)
+            return _study(trial, *traced, key, reps, chunk, checkpoint, progress)
+
+    return selection.with_fallback(platform, run)
+
+
+def _trace(trial: Callable[[jax.Array], Any], key: Any) -> tuple[programs.Program, list[Any]]:
+    program, constants = programs.trace(trial, jax.ShapeDtypeStruct((), key.dtype))
+    if not jax.tree.leaves(program.outputs):
+        raise ValueError(f"trial returned {program.outputs!r}, which holds no array to collect.")
+    return program, constants
+
+
+def _study(
+    trial: Callable[[jax.Array], Any],
+    program: programs.Program,
+    constants: list[Any],
+    key: Any,
+    reps: int,
+    chunk: int | None,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool | None,
+) -> Any:
     size = result_bytes(program)
     check_memory(f"{reps:,} results", reps * size, "Return less from the trial, such as a score.")
     replicates = Replicates(program, constants, key)
@@ -144,6 +169,7 @@ def _default_chunk(reps: int, size: int, lanes: int) -> int:
     return lanes * max(min(reps // wanted, _CHUNK_BYTES // max(size, 1)) // lanes, 1)
 
 
+@default_settings()
 def _simulate_traced(program: programs.Program, constants: list[Any], key: Any, reps: int) -> Any:
     def task(index: jax.Array, key: jax.Array) -> list[Any]:
         return list(map(jnp.asarray, program(constants, jax.random.fold_in(key, index))))
@@ -155,13 +181,10 @@ def _simulate_traced(program: programs.Program, constants: list[Any], key: Any, 
 def _as_returned(outputs: Any, arrays: list[Any]) -> Any:
     """The arrays in the trial's own pytree, with keys as keys again."""
     leaves, structure = jax.tree.flatten(outputs)
-    with jax.core.eval_context():
-        return jax.tree.unflatten(
-            structure,
-            [
-                jax.random.wrap_key_data(array, dtype=leaf.dtype)
-                if programs.is_key(leaf)
-                else array
-                for leaf, array in zip(leaves, arrays, strict=True)
-            ],
-        )
+    return jax.tree.unflatten(
+        structure,
+        [
+            jax.random.wrap_key_data(array, dtype=leaf.dtype) if programs.is_key(leaf) else array
+            for leaf, array in zip(leaves, arrays, strict=True)
+        ],
+    )

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxclust.core.checks import check_count, check_memory, is_traced
+from jaxclust.core.inputs import Problems
 from jaxclust.core.kernel import Params, Rows
 from jaxclust.core.keys import as_key
 from jaxclust.core.precision import cast_params
@@ -19,15 +20,16 @@ from jaxclust.costs.factors import Linear, Regression
 from jaxclust.costs.named import cost_of_data, load_costed, with_checked_fields
 from jaxclust.costs.protocol import Cost
 from jaxclust.costs.rates import Exponential, Rate
+from jaxclust.inference import programs
 from jaxclust.inference.results import NullDistribution
 from jaxclust.inference.statistic import simulated_ratios
 from jaxclust.ordered import dispatch
 from jaxclust.ordered.options import check_fit, check_size, make_spec
 from jaxclust.ordered.search import Series, Spec
-from jaxclust.runtime import programs
-from jaxclust.runtime.batching import Plan, eagerly, lane_count, map_blocks, map_lanes
+from jaxclust.runtime.batching import lane_count, map_lanes
 from jaxclust.runtime.devices import default_device, place_like, working_dtype
-from jaxclust.runtime.tracing import map_traced
+from jaxclust.runtime.draws import map_draws
+from jaxclust.runtime.selection import eagerly
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +46,10 @@ class Draw:
     max_k: int
     sampler: Callable[..., Any] | None = None
     largest: bool = False
+
+    def for_cpu(self) -> "Draw":
+        """This task tuned for a CPU."""
+        return self
 
     def __call__(self, index: Array, shared: Params) -> Array:
         x, cost, key = shared["x"], shared["cost"], jax.random.fold_in(shared["key"], index)
@@ -63,27 +69,31 @@ class Draw:
 
 
 def draw_table(
-    task: Draw, draws: int, shared: Params, advance: Callable[[int], Any] | None = None
+    task: Draw,
+    draws: int,
+    shared: Params,
+    advance: Callable[[int], Any] | None = None,
+    beside: Problems | None = None,
 ) -> Any:
-    """The task's result for replicates 0 to `draws - 1`: in NumPy, unless something is traced."""
+    """The task's result for replicates 0 to `draws - 1`, placed as `map_draws` says."""
     x = shared["x"]
-    search = dispatch.path_search(task.spec, len(x), x.shape[1], task.max_k)
-    footprint = search.footprint(*x.shape) * x.dtype.itemsize
+
+    def effort(form: Draw) -> tuple[float, float]:
+        search = dispatch.path_search(form.spec, len(x), x.shape[1], form.max_k)
+        return search.work(*x.shape), search.footprint(*x.shape) * x.dtype.itemsize
+
     shared, indices = cast_params(shared, x.dtype), np.arange(draws, dtype=np.uint32)
     x64 = x.dtype == np.float64
     if task.sampler is not None:
         key = jax.ShapeDtypeStruct((), shared["key"].dtype)
         if is_traced(programs.trace(task.sampler, key)[1]):
-            lanes = lane_count(draws, footprint, jax.default_backend())
+            lanes = lane_count(draws, effort(task)[1], jax.default_backend())
             return map_lanes(task, indices, shared, lanes)
         # Compiled code is kept by what the function does now, since its globals may have changed.
         with contextlib.nullcontext() if is_traced(shared) else eagerly(x64, default_device()):
             program, shared["constants"] = programs.trace(task.sampler, key)
         task = dataclasses.replace(task, sampler=program)
-    if is_traced(shared):
-        return map_traced(task, indices, shared, footprint, "cpu")
-    plan = Plan.of(draws, search.work(*x.shape), footprint)
-    return map_blocks(task, draws, indices.__getitem__, shared, plan, x64=x64, advance=advance)
+    return map_draws(task, draws, shared, effort, x64=x64, beside=beside, advance=advance)
 
 
 def null_distribution(

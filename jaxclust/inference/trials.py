@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxclust.inference.programs import Program, is_key
 from jaxclust.runtime import devices
 from jaxclust.runtime.batching import Plan, block_runner, in_threads, lane_count
-from jaxclust.runtime.programs import Program, is_key
 
 _MOST_LANES = {"cpu": 256}
 _ACCELERATOR_MOST_LANES = 2**14
@@ -55,7 +55,7 @@ class Tiles:
         most = _MOST_LANES.get(device.platform, _ACCELERATOR_MOST_LANES)
         work = _TILE_WORK.get(device.platform, _ACCELERATOR_TILE_WORK)
         affordable = 1 if program.own else math.ceil(work / program.work)
-        lanes = lane_count(min(most, affordable), program.footprint, device.platform)
+        lanes = lane_count(min(most, affordable), program.footprint, device.platform, device)
         room = _BUFFER_BYTES // max(lanes * result_bytes(program), 1)
         return cls(program, lanes, min(max(room, 1), _MOST_TILES))
 

@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-
-from jaxclust.core.checks import check_choice, check_count, is_traced
+from jaxclust.core.arrays import namespace
+from jaxclust.core.checks import check_choice, check_count, default_settings, is_traced
 from jaxclust.core.inputs import Each
 from jaxclust.core.kernel import Params
 from jaxclust.core.results import replace
@@ -134,8 +132,9 @@ def _solve(kernel: OrderedKernel, costed: Costed, params: Params, varies: bool =
     return deliver(trimmed(result) if varies else result, costed.given, kernel)
 
 
+@default_settings()
 def trimmed(result: Segmentation) -> Segmentation:
     """A concrete batch with `ends` as long as its largest k, and padded with each series' n."""
-    xp: Any = jnp if is_traced(result) else np
+    xp = namespace(result)
     ends = result.ends if is_traced(result) else result.ends[:, : max(int(result.k.max()), 1)]
     return replace(result, ends=xp.where(ends < 0, ends.max(axis=1, keepdims=True), ends))

@@ -1,1 +1,1 @@
-"""Where a kernel runs: batching, devices, hosts, progress, and the choice of kernel."""
+"""Where a kernel runs: batching, devices, progress, and the choice of kernel. Start at `solve`."""

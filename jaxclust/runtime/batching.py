@@ -1,16 +1,14 @@
-"""Running one function over a concrete batch, in bounded memory, on every core and device.
+"""Running one task over a concrete batch, in bounded memory, on every core and device.
 
-A batch is cut into *blocks*, each one call of compiled code. Inside a block, `lanes` problems at
-a time are vectorised, few enough to stay in cache on a CPU. Several local devices take a block
-each in one `shard_map`, and the processes of a distributed job share the calls (see `hosts`).
+A batch on the host is cut into *blocks*, each one call of compiled code. A batch on a device stays
+there, and each *shard* is one call. Inside a call, `lanes` problems at a time are vectorised: few
+enough to stay in cache on a CPU, and as many as fit in memory on an accelerator.
 """
 
-import contextlib
 import dataclasses
 import functools
-import hashlib
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -18,39 +16,40 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
+from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxclust.core.checks import mappings_are_scarce
-from jaxclust.runtime import devices, hosts, programs, selection
+from jaxclust.runtime import devices, selection
+from jaxclust.runtime.cpu import backend
 from jaxclust.runtime.progress import progress_bar
+from jaxclust.runtime.selection import eagerly
 
 Task = Callable[[Any, Any], Any]
 """A hashable function of one problem's own arguments and of those that all problems share."""
 
-# By platform: the bytes that the lanes may keep in use, and the operations in one block.
-_LANE_BYTES = {"cpu": 2**20}
-_BLOCK_WORK = {"cpu": 3e7}
-_ACCELERATOR_LANE_BYTES = 2**32
+_CPU_LANE_BYTES = 2**20
+_CPU_BLOCK_WORK = 3e7  # the operations in one block
 _ACCELERATOR_BLOCK_WORK = 1e11
 
 
 def power_below(value: float) -> int:
+    """The largest power of two up to `value`, and at least 1."""
     return 1 << max(int(value).bit_length() - 1, 0)
 
 
-def _power_above(value: int) -> int:
+def power_above(value: int) -> int:
+    """The least power of two from `value` on."""
     return 1 << (value - 1).bit_length()
 
 
-def lane_count(count: int, footprint: float, platform: str) -> int:
+def lane_count(count: int, footprint: float, platform: str, device: Any = None) -> int:
     """How many of `count` problems to vectorise, when each keeps `footprint` bytes in use."""
-    budget = _LANE_BYTES.get(platform, _ACCELERATOR_LANE_BYTES)
-    return min(power_below(budget / max(footprint, 1)), _power_above(count))
+    budget = _CPU_LANE_BYTES if platform == "cpu" else devices.memory_of(device) / 4
+    return min(power_below(budget / max(footprint, 1)), power_above(count))
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """How a batch runs: `block` problems a call, `lanes` at a time, on `workers` threads.
+    """How a host batch runs: `block` problems a call, `lanes` at a time, on `workers` threads.
 
     A call gives one block to `device`, and one to each of the `others`.
     """
@@ -60,7 +59,6 @@ class Plan:
     workers: int
     device: Any
     others: tuple[Any, ...] = ()
-    limited: bool = False
 
     @property
     def width(self) -> int:
@@ -74,22 +72,22 @@ class Plan:
         Sizes are powers of two, so that batches of many sizes share few compilations.
         """
         device = device or devices.default_device()
-        others = devices.others_beside(device)[: _power_above(count) - 1] if count > 1 else ()
-        spread = 1 + len(others)
-        workers = -(-devices.core_count() // spread) if device.platform == "cpu" else 1
+        others = devices.others_beside(device)[: power_above(count) - 1] if count > 1 else ()
+        spread, cpu = 1 + len(others), device.platform == "cpu"
+        workers = -(-devices.core_count() // spread) if cpu else 1
         share = -(-count // (workers * spread))
-        lanes = lane_count(power_below(share), footprint, device.platform)
-        budget = _BLOCK_WORK.get(device.platform, _ACCELERATOR_BLOCK_WORK)
+        lanes = lane_count(power_below(share), footprint, device.platform, device)
+        budget = _CPU_BLOCK_WORK if cpu else _ACCELERATOR_BLOCK_WORK
         block = max(lanes, power_below(min(budget / max(work, 1), share)))
-        return cls(lanes, block, workers, device, others, devices.thread_limit() is not None)
+        return cls(lanes, block, workers, device, others)
 
 
 def map_lanes(task: Task, each: Any, shared: Any, lanes: int) -> Any:
     """`task` over the leading axis of `each`, vectorised `lanes` at a time. Traceable."""
     count = len(jax.tree.leaves(each)[0])
 
-    def one(item: Any) -> Any:
-        return task(item, shared)
+    def one(own: Any) -> Any:
+        return task(own, shared)
 
     if count == 1:
         return jax.tree.map(lambda a: a[None], one(jax.tree.map(lambda a: a[0], each)))
@@ -105,65 +103,52 @@ def map_lanes(task: Task, each: Any, shared: Any, lanes: int) -> Any:
     return jax.tree.map(lambda a: a.reshape(len(a) * lanes, *a.shape[2:])[:count], out)
 
 
-@contextlib.contextmanager
-def eagerly(x64: bool, device: Any) -> Iterator[None]:
-    """Compute at once, even inside a caller's trace, in this precision and on this device."""
-    with (
-        jax.core.eval_context(),
-        devices.without_mesh(),
-        jax.enable_x64(x64),
-        jax.default_device(device),
-        selection.kernels(selection.choose(device.platform)),
-    ):
-        yield
-
-
-def _sharding(plan: Plan, *axes: str) -> Any:
-    if not plan.others:
-        return make_single_device_sharding(plan.device)
-    return NamedSharding(Mesh([plan.device, *plan.others], ("blocks",)), PartitionSpec(*axes))
-
-
-def _options(plan: Plan) -> dict[str, Any]:
-    """Where the workers keep every core busy, XLA's own threads would only wait for each other."""
-    if plan.device.platform != "cpu" or (not plan.limited and 1 in (plan.workers, plan.block)):
-        return {}
-    return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+def compiled(
+    function: Any, static: tuple, args: tuple, *, one_thread: bool = False, donate: tuple = ()
+) -> Any:
+    """`function(*static, *args)`, compiled for arrays like `args`. Call it inside `eagerly`."""
+    leaves, structure = jax.tree.flatten(args)
+    device = jax.default_device.value
+    choice = selection.choose(device.platform)
+    one_thread = one_thread or devices.thread_limit() is not None
+    options = backend.ONE_THREAD if one_thread and choice == device.platform == "cpu" else ()
+    shapes = tuple((a.shape, a.dtype, getattr(a, "sharding", None)) for a in leaves)
+    setting = device, choice, jax.enable_x64.value
+    return _compile(function, static, structure, shapes, options, donate, setting)
 
 
 @functools.lru_cache(maxsize=512)
-def _compiled(task: Task, plan: Plan, x64: bool, structure: Any, leaves: tuple[Any, ...]) -> Any:
-    if mappings_are_scarce():
-        _compiled.cache_clear()
-    each, shared = structure.unflatten([jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
-    function = functools.partial(map_lanes, task, lanes=plan.lanes)
-    with eagerly(x64, plan.device):
-        if not plan.others:
-            return jax.jit(function).lower(each, shared).compile(_options(plan))
-        split, copied = _sharding(plan, "blocks"), _sharding(plan)
-        sharded = jax.shard_map(
-            function,
-            mesh=split.mesh,
-            in_specs=(split.spec, copied.spec),
-            out_specs=split.spec,
-            check_vma=False,
-        )
-        return jax.jit(sharded, in_shardings=(split, copied)).lower(each, shared).compile()
+def _compile(
+    function: Any, static: Any, structure: Any, shapes: Any, options: Any, donate: Any, setting: Any
+) -> Any:
+    if backend.mappings_are_scarce():
+        _compile.cache_clear()
+    args = structure.unflatten([jax.ShapeDtypeStruct(s, t, sharding=on) for s, t, on in shapes])
+    with selection.compiling():
+        jitted = jax.jit(functools.partial(function, *static), donate_argnums=donate)
+        return jitted.lower(*args).compile(dict(options))
 
 
-def _filled(each: Any, width: int) -> Any:
-    """The problems with the last one repeated, up to `width`."""
+def _map_sharded(task: Task, lanes: int, sharding: Any, each: Any, shared: Any) -> Any:
+    function = functools.partial(map_lanes, task, lanes=lanes)
+    if not isinstance(sharding, NamedSharding):
+        return function(each, shared)
+    mesh, spec = sharding.mesh, sharding.spec
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=(spec, PartitionSpec()), out_specs=spec, check_vma=False
+    )(each, shared)
 
-    def fill(array: np.ndarray) -> np.ndarray:
-        short = width - len(array)
-        return np.concatenate([array, array[-1:].repeat(short, axis=0)]) if short else array
 
-    return jax.tree.map(fill, each)
-
-
-def _described(tree: Any) -> tuple[Any, tuple[Any, ...]]:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple((a.shape, a.dtype) for a in leaves)
+def map_shards(
+    task: Task, each: Any, shared: Any, footprint: float, sharding: Any, *, x64: bool
+) -> Any:
+    """Run `task` where `sharding` puts the leading axis of `each`, and leave the results there."""
+    device = devices.home_of(sharding)
+    (local,) = sharding.shard_shape(jax.tree.leaves(each)[0].shape[:1])
+    lanes = lane_count(local, footprint, device.platform, device)
+    with eagerly(x64, device):
+        args = devices.put(each, sharding), devices.put(shared, devices.replicated(sharding))
+        return compiled(_map_sharded, (task, lanes, sharding), args)(*args)
 
 
 def block_runner(
@@ -173,10 +158,18 @@ def block_runner(
 
     Threads may share it. `once` says that it will be called only once.
     """
-    function = _compiled(task, plan, x64, *_described((example, shared)))
-    if plan.others or not once:
-        with eagerly(x64, plan.device):
-            shared = jax.device_put(shared, _sharding(plan))
+    sharding = devices.spread_over([plan.device, *plan.others])
+    on_host = not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(shared))
+    with eagerly(x64, plan.device):
+        if plan.others or not (once and on_host):
+            shared = devices.put(shared, devices.replicated(sharding))
+        # Where our threads keep every core busy, XLA's own would only wait for each other.
+        function = compiled(
+            _map_sharded,
+            (task, plan.lanes, sharding),
+            (devices.put(example, sharding) if plan.others else example, shared),
+            one_thread=plan.workers > 1 and plan.block > 1,
+        )
 
     def run(each: Any) -> Any:
         with eagerly(x64, plan.device):
@@ -222,56 +215,24 @@ def map_blocks(
     if advance is None and count > plan.width:
         with progress_bar(count, "problems") as bar:
             return map_blocks(task, count, fetch, shared, plan, x64=x64, advance=bar.update)
+
+    def filled(array: np.ndarray) -> np.ndarray:
+        short = plan.width - len(array)
+        return np.concatenate([array, array[-1:].repeat(short, axis=0)]) if short else array
+
     spans = [slice(at, min(at + plan.width, count)) for at in range(0, count, plan.width)]
-    first = _filled(fetch(spans[0]), plan.width)
-    out = None
-
-    def compute(chosen: Sequence[slice]) -> None:
-        nonlocal out
-        run = block_runner(task, first, shared, plan, x64=x64, once=len(spans) == 1)
-        blocks = in_threads(
-            lambda span: run(_filled(fetch(span), plan.width) if span.start else first),
-            chosen,
-            min(plan.workers, len(spans)),
-        )
-        for span, block in zip(chosen, blocks, strict=True):
-            if out is None:
-                out = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), block)
-            for whole, part in zip(jax.tree.leaves(out), jax.tree.leaves(block), strict=True):
-                whole[span] = part[: span.stop - span.start]
-            if advance is not None:
-                advance(span.stop - span.start)
-
-    program = outputs = None
-    if len(spans) > 2 * plan.workers and hosts.process_count() > 1:
-        program, outputs = _traced(task, plan.device, x64, *_described((first, shared)))
-    if program is None:
-        compute(spans)
-        return out
-    data = _data_digest(map(fetch, spans))
-    name = programs.digest(program, count, plan.width, jax.tree.leaves(shared), data)
-    out = jax.tree.map(lambda a: np.empty((count, *a.shape), a.dtype), outputs)
-    received = hosts.cooperate(name, spans, compute, jax.tree.leaves(out))
-    if advance is not None:
-        advance(received)
+    first, out = jax.tree.map(filled, fetch(spans[0])), None
+    run = block_runner(task, first, shared, plan, x64=x64, once=len(spans) == 1)
+    blocks = in_threads(
+        lambda span: run(jax.tree.map(filled, fetch(span)) if span.start else first),
+        spans,
+        min(plan.workers, len(spans)),
+    )
+    for span, block in zip(spans, blocks, strict=True):
+        if out is None:
+            out = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), block)
+        for whole, part in zip(jax.tree.leaves(out), jax.tree.leaves(block), strict=True):
+            whole[span] = part[: span.stop - span.start]
+        if advance is not None:
+            advance(span.stop - span.start)
     return out
-
-
-@functools.lru_cache(maxsize=512)
-def _traced(
-    task: Task, device: Any, x64: bool, structure: Any, leaves: tuple[Any, ...]
-) -> tuple[str | None, Any]:
-    """A digest of what the task does to one problem (None if hidden) and its result's shapes."""
-    each, shared = structure.unflatten([jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
-    one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), each)
-    with eagerly(x64, device):
-        program, constants = programs.trace(task, one, shared)
-    return None if program.opaque else programs.digest(program.name, constants), program.outputs
-
-
-def _data_digest(blocks: Iterable[Any]) -> str:
-    total = hashlib.sha256()
-    for block in blocks:
-        for leaf in jax.tree.leaves(block):
-            total.update(programs.raw_bytes(leaf).data)
-    return total.hexdigest()

@@ -8,9 +8,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
-from jaxclust.core.checks import check_count
+from jaxclust.core.arrays import reshard
+from jaxclust.core.checks import check_count, default_settings
 
+_ASSUMED_MEMORY = 2**34  # of an accelerator that does not say, or is not here
 _thread_limit = contextvars.ContextVar[int | None]("thread_limit", default=None)
 
 
@@ -69,6 +72,11 @@ def others_beside(device: Any) -> tuple[Any, ...]:
     return tuple(others) if device == first else ()
 
 
+def memory_of(device: Any = None) -> int:
+    """The bytes that JAX may use on an accelerator, by default on its own."""
+    return ((device or default_device()).memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
+
+
 def mesh_is_set() -> bool:
     """Whether the caller is inside `jax.set_mesh` or `shard_map`."""
     return not jax.sharding.get_abstract_mesh().empty
@@ -99,14 +107,54 @@ def home_of(sharding: Any) -> Any:
     return min(sharding.addressable_devices, key=lambda device: device.id)
 
 
-def place_like(tree: Any, sharding: Any, keep_width: bool) -> Any:
-    """NumPy results as JAX arrays beside the input: on its device, or copied to each of several.
+def spread_over(devices: Any) -> Any:
+    """The sharding that splits a leading axis among these devices."""
+    if len(devices) == 1:
+        return make_single_device_sharding(devices[0])
+    return NamedSharding(Mesh(devices, ("blocks",)), PartitionSpec("blocks"))
+
+
+def replicated(sharding: Any) -> Any:
+    """The sharding that puts a whole copy on each device of this one."""
+    if isinstance(sharding, NamedSharding):
+        return NamedSharding(sharding.mesh, PartitionSpec())
+    return make_single_device_sharding(home_of(sharding))
+
+
+def along_batch(sharding: Any, count: int) -> Any:
+    """The sharding that splits a batch of `count` as this one does, and no other axis."""
+    if isinstance(sharding, NamedSharding):
+        split = NamedSharding(sharding.mesh, PartitionSpec(*tuple(sharding.spec)[:1]))
+        with contextlib.suppress(ValueError):  # a list of sharded series need not divide
+            split.shard_shape((count,))
+            return split
+    return replicated(sharding)
+
+
+def put(tree: Any, sharding: Any) -> Any:
+    """`jax.device_put`, but of a host array each process reads only its own shards."""
+
+    def one(array: Any) -> Any:
+        now = getattr(array, "sharding", None)
+        if now is not None and now.is_equivalent_to(sharding, array.ndim):
+            return jax.device_put(array, sharding)
+        if isinstance(now, NamedSharding) and now.mesh == getattr(sharding, "mesh", None):
+            return reshard(array, sharding.spec)
+        if sharding.is_fully_addressable:
+            return jax.device_put(array, sharding)
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+    return jax.tree.map(one, tree)
+
+
+def place_like(tree: Any, sharding: Any, keep_width: bool, batched: bool = False) -> Any:
+    """Results as JAX arrays beside the input. A batch is split as it was, and the rest copied.
 
     With `keep_width`, float64 stays float64 even where the caller has x64 off.
     """
-    if isinstance(sharding, jax.sharding.NamedSharding):
-        target = jax.sharding.NamedSharding(sharding.mesh, jax.sharding.PartitionSpec())
-    else:
-        target = home_of(sharding)
-    with jax.core.eval_context(), jax.enable_x64(keep_width or jax.enable_x64.value):
-        return jax.device_put(tree, target)
+    count = len(jax.tree.leaves(tree)[0]) if batched else 0
+    target = along_batch(sharding, count) if batched else replicated(sharding)
+    x64 = keep_width or jax.enable_x64.value
+    with jax.core.eval_context(), without_mesh(), default_settings(), jax.enable_x64(x64):
+        narrowed = jax.tree.map(lambda a: a.astype(jax.dtypes.canonicalize_dtype(a.dtype)), tree)
+        return put(narrowed, target)

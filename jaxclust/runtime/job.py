@@ -1,137 +1,93 @@
-"""One kernel on problems of one padded length: assembling its arguments and choosing a runner."""
+"""The arguments of one call as compiled code takes them: padded, and in the working precision."""
 
-import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxclust.core.arrays import Packed
+from jaxclust.core.arrays import as_numbers, has_large_integers, namespace
 from jaxclust.core.checks import is_traced
-from jaxclust.core.guard import Guarded, Item
+from jaxclust.core.guard import Guarded, Problem
 from jaxclust.core.inputs import Each, Problems
-from jaxclust.core.kernel import LOCATION, Kernel, Params, StagedKernel
-from jaxclust.core.precision import Frame, Units, cast, cast_params
-from jaxclust.runtime import devices, ragged, selection, staging
-from jaxclust.runtime.batching import Plan, map_blocks
-from jaxclust.runtime.tracing import map_plain, map_traced, with_gradient
+from jaxclust.core.kernel import LOCATION, Kernel, Params
+from jaxclust.core.precision import Rescaling, beyond_float32, cast, cast_params
+from jaxclust.runtime import devices, ragged, selection
 
 
-@dataclasses.dataclass
 class Job:
-    """A kernel with its problems and params. `traced` says whether any of them is a tracer."""
+    """A kernel with its problems and params, to be computed in `wanted` if the device has it.
 
-    kernel: Kernel
-    problems: Problems
-    params: Params
-    traced: bool
+    Attributes:
+        task: The kernel behind its guard. Unless the job is traced, in the form for `device`.
+        own: The params that differ between problems.
+        shared: The other params.
+        units: The kernel's units, if the data loses digits unless it is centred and scaled.
+        extreme: The float32 problems that `arguments` has found too large or small to square.
+    """
 
-    @functools.cached_property
-    def device(self) -> Any:
-        """Where a concrete job runs."""
-        return None if self.traced else devices.home_of(self.problems.sharding)
+    def __init__(
+        self, kernel: Kernel, problems: Problems, params: Params, wanted: np.dtype, traced: bool
+    ) -> None:
+        self.problems, self.traced = problems, traced
+        self.device = None if traced else devices.home_of(problems.sharding)
+        self.dtype = devices.working_dtype(wanted, traced, self.device)
+        self.x64, self.keyed = self.dtype == np.float64, problems.batched and "key" in params
+        self.readable = not (problems.on_device or (problems.traced and is_traced(problems.x)))
+        skip, self.units = problems.skip, None
+        if self.readable:
+            # Without gaps, keep the unweighted fast path.
+            skip = skip and any(a.size and np.isnan(a.min()) for a in problems.arrays)
+            lossy = self.dtype != wanted or any(map(has_large_integers, problems.arrays))
+            self.units = kernel.units() if lossy and not problems.square else None
+        task = Guarded(kernel, skip, not (problems.batched or traced) and self.dtype == wanted)
+        self.task = task if traced else selection.for_device(task, self.device)
+        self.own = {
+            name: p
+            for name, p in params.items()
+            if isinstance(p, Each) or (p is not None and name in (self.units or ()))
+        }
+        self.shared = cast_params({n: params[n] for n in params if n not in self.own}, self.dtype)
+        self.extreme = np.zeros(problems.count * (self.readable and wanted == np.float32), bool)
+        self._rescalings: dict[int, Rescaling] = {}
 
-    @functools.cached_property
-    def lengths(self) -> np.ndarray:
-        """The row count of each problem."""
-        return self.problems.lengths
-
-    @functools.cached_property
-    def dtype(self) -> np.dtype:
-        """The working precision."""
-        return devices.working_dtype(self.problems.dtype, self.traced, self.device)
-
-    @functools.cached_property
-    def units(self) -> Units | None:
-        """The kernel's units if the data must be centred and scaled before narrowing."""
-        narrowed = self.dtype != self.problems.dtype and not is_traced(self.problems.x)
-        return self.kernel.units() if narrowed and not self.problems.square else None
-
-    @functools.cached_property
-    def task(self) -> Guarded:
-        """The kernel behind its guard."""
-        problems = self.problems
-        skip = problems.skip
-        if skip and not is_traced(problems.x):  # without gaps, keep the unweighted fast path
-            skip = any(part.size and np.isnan(part.min()) for part in problems.arrays)
-        checked = not (problems.batched or self.traced) and self.dtype == problems.dtype
-        return Guarded(self.kernel, skip, checked)
-
-    def run(self, chosen: np.ndarray, size: int, advance: Callable[[int], Any] | None) -> Any:
-        """The batched result for the chosen problems, padded to `size` rows."""
-        task = self.task if self.traced else selection.for_device(self.task, self.device)
-        kernel, x64 = task.kernel, self.dtype == np.float64
+    def effort(self, task: Guarded, size: int) -> tuple[float, float]:
+        """The operations and the bytes that one problem of `size` rows takes."""
         d = size if self.problems.square else self.problems.d
-        work, footprint = kernel.work(size, d), kernel.footprint(size, d) * self.dtype.itemsize
-        common = {name: p for name, p in self.params.items() if not self._is_own(name)}
-        shared = cast_params(common, self.dtype)
-        frames: dict[int, Frame] = {}
+        return task.kernel.work(size, d), task.kernel.footprint(size, d) * self.dtype.itemsize
 
-        def fetch(span: slice) -> Item:
-            items, frame = self._items(chosen[span], size)
-            if frame is not None:
-                frames[span.start] = frame
-            return items
-
-        def tiled(task: Guarded, platform: str, items: Item, shared: Params) -> Any:
-            footprint = task.kernel.footprint(size, d) * self.dtype.itemsize
-            return map_traced(task, items, shared, footprint, platform)
-
-        everything = slice(0, len(chosen))
-        if self.traced and kernel.plain:
-            result = map_plain(task, fetch(everything), shared)
-        elif self.traced:
-            search = functools.partial(selection.for_platform, tiled, task)
-            result = with_gradient(search, task.rescore, fetch(everything), shared)
-        elif len(chosen) == 1 and isinstance(kernel, StagedKernel) and work > staging.LONG_WORK:
-            stages, items = kernel.stages(size, d), fetch(everything)
-            result = staging.run_staged(task, stages, items, shared, x64=x64, device=self.device)
-        else:
-            plan = Plan.of(len(chosen), work, footprint, self.device)
-            result = map_blocks(task, len(chosen), fetch, shared, plan, x64=x64, advance=advance)
-        if self.units is None:
-            return result
-        ordered = [frames[start] for start in sorted(frames)]
-        shift = np.concatenate([frame.shift for frame in ordered])
-        scale = np.concatenate([frame.scale for frame in ordered])
-        return Frame(shift, scale, self.units).leave(result)
-
-    def _is_own(self, name: str) -> bool:
-        """Whether a param differs between problems, by nature or through their frames."""
-        value = self.params[name]
-        return isinstance(value, Each) or (value is not None and name in (self.units or ()))
-
-    def _items(self, chosen: np.ndarray, size: int) -> tuple[Item, Frame | None]:
-        problems = self.problems
-        in_order = len(chosen) == chosen[-1] - chosen[0] + 1 and (np.diff(chosen) == 1).all()
-        picked = slice(chosen[0], chosen[-1] + 1) if in_order else chosen  # a slice copies nothing
-
-        def take(value: Any, fill: Any = 0, axes: int = 1) -> Any:
-            if isinstance(value, Packed):
-                return value.padded(chosen, size, fill)
-            if isinstance(value, list):
-                return ragged.stack([value[i] for i in chosen], size, fill, axes)
-            return jax.tree.map(lambda a: a[picked], value)
+    def arguments(self, chosen: np.ndarray, size: int, first: int = 0) -> Problem:
+        """The chosen problems at `size` rows. `first` is the place of their results."""
+        problems, units = self.problems, self.units
 
         def own(value: Any) -> Any:
             if isinstance(value, Each):
-                return take(value.value, value.fill)
-            return np.ones((len(chosen), *[1] * np.ndim(value))) * value
+                return ragged.take(value.value, chosen, size, value.fill)
+            value = as_numbers("params", value)
+            return namespace(value).broadcast_to(value, (len(chosen), *value.shape))
 
-        x, w = take(problems.x, axes=2 if problems.square else 1), take(problems.weights)
-        n = self.lengths[chosen] if problems.ragged else None
-        params = {name: own(p) for name, p in self.params.items() if self._is_own(name)}
-        frame = None
-        if self.units is not None:
-            real = np.arange(size) < (np.full(len(chosen), size) if n is None else n)[:, None]
-            frame = Frame.of(x, real if w is None or is_traced(w) else w > 0, self.units)
-            x = np.where(real[..., None], frame.enter(x, LOCATION), 0.0)
-            for name in params.keys() & self.units.keys():
-                params[name] = frame.enter(params[name], self.units[name])
+        x = ragged.take(problems.x, chosen, size, axes=2 if problems.square else 1)
+        w = ragged.take(problems.weights, chosen, size)
+        n = problems.lengths[chosen] if problems.ragged else None
+        params = {name: own(value) for name, value in self.own.items()}
+        if units is not None:
+            real = np.arange(size) < problems.lengths[chosen, None]
+            used = real if w is None or is_traced(w) else w > 0
+            rescaling = self._rescalings[first] = Rescaling.of(x, used, units)
+            x = np.where(real[..., None], rescaling.apply(x, LOCATION), 0.0)
+            for name in params.keys() & units.keys():
+                params[name] = rescaling.apply(params[name], units[name])
         x, w = cast(x, self.dtype), None if w is None else cast(w, self.dtype)
-        if not self.traced:
-            params |= selection.for_device(self.kernel, self.device).host_params(x, w, n)
-        index = chosen.astype(np.uint32) if problems.batched and "key" in self.params else None
-        return Item(x, w, n, index, cast_params(params, self.dtype)), frame
+        if self.readable and not self.traced:
+            params |= self.task.kernel.host_params(x, w, n)
+            if len(self.extreme):
+                self.extreme[chosen] = beyond_float32(x)
+        index = chosen.astype(np.uint32) if self.keyed else None
+        return Problem(x, w, n, index, cast_params(params, self.dtype))
+
+    def restore_units(self, result: Any) -> Any:
+        """The results of all `arguments` since the last such call, in the data's units."""
+        parts = [self._rescalings.pop(first) for first in sorted(self._rescalings)]
+        if self.units is None:
+            return result
+        shift, scale = jax.tree.map(lambda *a: np.concatenate(a), *(part[:2] for part in parts))
+        return Rescaling(shift, scale, self.units).undo(result)

@@ -1,10 +1,19 @@
 """A progress bar on standard error, for work that turns out to be long."""
 
 import os
+import re
 import sys
 from typing import Any
 
 _DELAY = 3.0  # seconds of work before an automatic bar appears
+
+
+class _Log:
+    """Standard error where it is no terminal: whole lines, without control characters."""
+
+    def write(self, text: str) -> None:
+        if sys.stderr and (line := re.sub(r"\x1b\[A|[\r\n]", "", text).strip()):
+            print(line, file=sys.stderr, flush=True)
 
 
 def progress_bar(total: int, unit: str, show: bool | None = None) -> Any:
@@ -22,6 +31,6 @@ def progress_bar(total: int, unit: str, show: bool | None = None) -> Any:
         unit=f" {unit}",
         disable=hidden,
         delay=0 if show else _DELAY,
-        mininterval=0.1 if live else 10,  # a log file keeps every line
         leave=bool(show),
+        **({} if live else {"file": _Log(), "mininterval": 10, "ncols": 0}),
     )

@@ -6,23 +6,23 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxclust.core.arrays import pad_to
-from jaxclust.core.checks import is_traced
-from jaxclust.core.results import blank
+from jaxclust.core.arrays import Packed, namespace, pad_to
+from jaxclust.core.inputs import Each, Problems
+from jaxclust.core.kernel import Kernel, Params
+from jaxclust.core.results import blank, replace
+from jaxclust.runtime.batching import power_above
 
 _SMALLEST = 64
+_LONGEST_LONE = 2**17  # beyond it, solving outweighs compiling
+_NEGLIGIBLE_WORK = 2e6  # operations that take less time than the call around them
 _pads_lone = contextvars.ContextVar("pads_lone", default=False)
 
 
 @contextlib.contextmanager
 def padding_lone_problems() -> Iterator[None]:
-    """Pad a lone concrete problem too, so that similar row counts share one compilation.
-
-    The caller must cut the padding off the per-row fields of the result.
-    """
+    """Pad the lone problems of kernels without `row_axes` too. The caller trims the result."""
     token = _pads_lone.set(True)
     try:
         yield
@@ -30,16 +30,32 @@ def padding_lone_problems() -> Iterator[None]:
         _pads_lone.reset(token)
 
 
-def lone_size(n: int) -> int | None:
-    """The padded length of a lone problem, or None outside `padding_lone_problems`.
+def lone_size(kernel: Kernel, problems: Problems, params: Params) -> int | None:
+    """The length at which a lone problem shares a program with similar ones, if it can.
 
-    Small problems round up to 256, 512 or 1,024 rows, and large ones by at most a sixteenth.
+    It is a power of two where the work is negligible. Otherwise padding adds at most a quarter,
+    and beyond 1,024 rows a sixteenth.
     """
-    if not _pads_lone.get():
+    n, forced = problems.n, _pads_lone.get()
+    if problems.batched or not (forced or (kernel.row_axes() is not None and n <= _LONGEST_LONE)):
         return None
-    if n <= 1024:
-        return max(256, 1 << (n - 1).bit_length())
-    return n + -n % (1 << (n.bit_length() - 5))
+    values = [p.value if isinstance(p, Each) else p for p in params.values()]
+    fixed = jax.tree.leaves([value for value in values if not isinstance(value, list)])
+    if n > 1 and any({n, n + 1} & set(np.shape(array)) for array in fixed):
+        return None  # a param may have an entry for each row, and only lists are padded
+    top = power_above(max(n, 256 if forced else _SMALLEST))
+    if top <= 1024 and (forced or kernel.work(top, problems.d) <= _NEGLIGIBLE_WORK):
+        return max(top, kernel.least_rows())
+    return max(n + -n % (top // (8 if top <= 1024 else 32)), kernel.least_rows())
+
+
+def unpad(result: Any, kernel: Kernel, extra: int) -> Any:
+    """A batched result without the last `extra` entries along the kernel's `row_axes`."""
+    cut = {}
+    for name, axis in (kernel.row_axes() or {}).items():
+        if (value := getattr(result, name, None)) is not None:
+            cut[name] = value[(slice(None),) * (axis + 1) + (slice(-extra or None),)]
+    return replace(result, **cut)
 
 
 def buckets(lengths: np.ndarray, least: int, longest: int) -> list[tuple[int, np.ndarray]]:
@@ -53,19 +69,28 @@ def buckets(lengths: np.ndarray, least: int, longest: int) -> list[tuple[int, np
     return [(int(size), np.flatnonzero(sizes == size)) for size in np.unique(sizes)]
 
 
-def stack(arrays: list[Any], size: int, fill: Any = 0, axes: int = 1) -> Any:
-    """Stack arrays after padding their first `axes` axes to `size`."""
-    padded = [pad_to(a, (*[size] * axes, *a.shape[axes:]), fill) for a in arrays]
-    return (jnp if is_traced(arrays) else np).stack(padded)
+def take(value: Any, chosen: np.ndarray, size: int, fill: Any = 0, axes: int = 1) -> Any:
+    """The chosen problems of a batch. Those of a list get `size` entries on `axes` axes."""
+    if isinstance(value, Packed):
+        return value.padded(chosen, size, fill)
+    if isinstance(value, list):
+        arrays = [pad_to(value[i], (*[size] * axes, *value[i].shape[axes:]), fill) for i in chosen]
+        return namespace(arrays).stack(arrays)
+    if len(chosen) > 1 and (np.diff(chosen) != 1).any():
+        return jax.tree.map(lambda a: a[chosen], value)
+    span = slice(chosen[0], chosen[-1] + 1)  # which copies nothing
+    return jax.tree.map(lambda a: a if len(a) == len(chosen) else a[span], value)
 
 
 def merge(results: list[Any], members: list[np.ndarray]) -> Any:
     """One batched result in input order. Shorter fields are padded with -1 or NaN."""
-    order = np.argsort(np.concatenate(members))
+    order = np.argsort(np.concatenate(members), kind="stable")
 
     def join(*parts: Any) -> Any:
         shape = tuple(max(sizes) for sizes in zip(*(p.shape[1:] for p in parts), strict=True))
         padded = [pad_to(p, (len(p), *shape), blank(p.dtype)) for p in parts]
-        return (jnp if is_traced(parts) else np).concatenate(padded)[order]
+        return namespace(parts).concatenate(padded)[order]
 
+    if len(results) == 1 and (np.diff(order) == 1).all():
+        return results[0]
     return jax.tree.map(join, *results)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
-from jaxclust.core.checks import check_choice
+from jaxclust.core.checks import check_choice, default_settings
 from jaxclust.core.status import warn
 from jaxclust.runtime import devices
 from jaxclust.runtime.cpu import compiler
@@ -16,6 +16,7 @@ from jaxclust.runtime.cpu import compiler
 T = TypeVar("T")
 
 _override = jax.make_user_context("auto")  # local to a thread, and a key of JAX's caches
+_tuning_works: bool | None = None  # None until it has been tried
 
 
 @contextlib.contextmanager
@@ -46,10 +47,11 @@ def requested() -> str:
 
 def choose(platform: str) -> str:
     """`"cpu"` or `"wide"`: the kernels for work on this platform."""
-    choice = _override.value
-    if choice == "auto":
-        choice = "cpu" if platform == "cpu" else "wide"
-    return "cpu" if choice == "cpu" and _tuning_works() else "wide"
+    if _override.value == "wide" or (_override.value == "auto" and platform != "cpu"):
+        return "wide"
+    if _tuning_works is None:
+        _probe()
+    return "cpu" if _tuning_works else "wide"
 
 
 def for_device(task: T, device: Any = None) -> T:
@@ -61,23 +63,76 @@ def for_device(task: T, device: Any = None) -> T:
 def for_platform(run: Callable[..., Any], task: Any, *args: Any) -> Any:
     """Trace `run(task, platform, *args)` with the form of the task for each possible platform."""
 
-    def on(platform: str) -> Callable[..., Any]:
-        tuned = choose(platform) == "cpu"
-        return functools.partial(run, task.for_cpu() if tuned else task, "cpu" if tuned else "gpu")
+    def on(platform: str, *args: Any) -> Any:
+        if choose(platform) == "wide":
+            return run(task, "gpu", *args)
+        with compiling():
+            return run(task.for_cpu(), "cpu", *args)
 
+    cpu = functools.partial(with_fallback, "cpu", on, "cpu")
     if choose("cpu") == choose("gpu"):
-        return on("cpu")(*args)
-    return lax.platform_dependent(*args, cpu=on("cpu"), default=on("gpu"))
+        return cpu(*args)
+    return lax.platform_dependent(*args, cpu=cpu, default=functools.partial(on, "gpu"))
 
 
-@functools.cache
-def _tuning_works() -> bool:
+@contextlib.contextmanager
+def eagerly(x64: bool, device: Any) -> Iterator[None]:
+    """Compute at once, even inside a caller's trace, in this precision and on this device."""
+    with (
+        jax.core.eval_context(),
+        devices.without_mesh(),
+        default_settings(),
+        jax.enable_x64(x64),
+        jax.default_device(device),
+        _override(choose(device.platform)),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Marks an error as one of tracing or compiling, for `with_fallback`."""
     try:
-        compiler.probe()
+        yield
     except Exception as error:
+        vars(error)["while_compiling"] = True
+        raise
+
+
+def with_fallback(platform: str, function: Callable[..., T], *args: Any) -> T:
+    """Call a function. If only the plain kernels compile, use those from now on, and warn."""
+    tuned = choose(platform) == "cpu"
+    try:
+        return function(*args)
+    except Exception as error:
+        if not (tuned and vars(error).get("while_compiling")):
+            raise
+        cause = error
+    with _override("wide"):
+        result = function(*args)  # a fault of the caller's raises here again
+    _stop_tuning(cause)
+    return result
+
+
+def _probe() -> None:
+    global _tuning_works
+    _tuning_works = True
+    try:
+        cpu = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out, so nothing will be compiled for it
+        return
+    try:
+        with eagerly(False, cpu):
+            compiler.probe()
+    except Exception as error:
+        _stop_tuning(error)
+
+
+def _stop_tuning(error: Exception) -> None:
+    global _tuning_works
+    worked, _tuning_works = _tuning_works, False
+    if worked:
         warn(
             f"jax {jax.__version__} rejects jaxclust's CPU tuning ({type(error).__name__}: "
             f"{error}). The plain kernels give the same answers, more slowly."
         )
-        return False
-    return True

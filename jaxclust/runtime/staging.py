@@ -1,6 +1,5 @@
 """Driving a long lone problem from the host, so that it shows progress and heeds Ctrl-C."""
 
-import functools
 import time
 from typing import Any
 
@@ -8,11 +7,11 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxclust.core.checks import mappings_are_scarce
-from jaxclust.core.guard import Guarded, Item
+from jaxclust.core.guard import Guarded, Problem
 from jaxclust.core.kernel import Params
-from jaxclust.runtime.batching import eagerly
+from jaxclust.runtime.batching import compiled
 from jaxclust.runtime.progress import progress_bar
+from jaxclust.runtime.selection import eagerly
 
 LONG_WORK = 5e9
 """The operations beyond which a lone problem is driven from the host."""
@@ -20,38 +19,36 @@ LONG_WORK = 5e9
 _SLICE_SECONDS = 0.25
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _start(task: Any, item: Item, shared: Params) -> Any:
-    return task.kernel.start(*task.admit(item, shared)[:2])
+def _start(task: Any, problem: Problem, shared: Params) -> Any:
+    return task.kernel.start(*task.check(problem, shared)[:2])
 
 
-@functools.partial(jax.jit, static_argnums=0, donate_argnums=3)
-def _advance(task: Any, item: Item, shared: Params, state: Any, first: Array, stop: Array) -> Any:
-    rows, params, _ = task.admit(item, shared)
+def _advance(task: Any, state: Any, problem: Problem, shared: Params, span: Array) -> Any:
+    rows, params, _ = task.check(problem, shared)
+    first, stop = span
     return lax.fori_loop(first, stop, lambda i, s: task.kernel.advance(rows, params, s, i), state)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _finish(task: Any, item: Item, shared: Params, state: Any) -> Any:
-    rows, params, status = task.admit(item, shared)
-    return task.release(task.kernel.finish(rows, params, state), status)
+def _finish(task: Any, state: Any, problem: Problem, shared: Params) -> Any:
+    rows, params, status = task.check(problem, shared)
+    return task.mark(task.kernel.finish(rows, params, state), status)
 
 
 def run_staged(
-    task: Guarded, stages: int, items: Item, shared: Params, *, x64: bool, device: Any
+    task: Guarded, stages: int, batch: Problem, shared: Params, *, x64: bool, device: Any
 ) -> Any:
     """Run a `StagedKernel` on a batch of one, a fraction of a second at a time."""
-    if mappings_are_scarce():
-        for function in (_start, _advance, _finish):
-            function.clear_cache()  # type: ignore[attr-defined]
+
+    def call(function: Any, *args: Any, donate: tuple[int, ...] = ()) -> Any:
+        return jax.block_until_ready(compiled(function, (task,), args, donate=donate)(*args))
+
     with eagerly(x64, device), progress_bar(stages, "steps") as bar:
-        item, shared = jax.device_put((jax.tree.map(lambda a: a[0], items), shared))
-        state, done, stride = _start(task, item, shared), 0, 1
+        given = jax.device_put((jax.tree.map(lambda a: a[0], batch), shared), device)
+        state, done, stride = call(_start, *given), 0, 1
         while done < stages:
             began, stop = time.perf_counter(), min(done + stride, stages)
-            state = _advance(task, item, shared, state, np.int32(done), np.int32(stop))
-            jax.block_until_ready(state)
+            state = call(_advance, state, *given, np.array([done, stop], np.int32), donate=(0,))
             quick = time.perf_counter() - began < _SLICE_SECONDS
             bar.update(stop - done)
             done, stride = stop, 2 * stride if quick else max(stride // 2, 1)
-        return jax.tree.map(lambda a: np.array(a)[None], _finish(task, item, shared, state))
+        return jax.tree.map(lambda a: np.array(a)[None], call(_finish, state, *given))

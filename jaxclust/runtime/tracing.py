@@ -1,4 +1,4 @@
-"""Running one function over a traced batch, tiled as in a concrete call."""
+"""Running one function over a traced batch, a few lanes at a time as in a concrete call."""
 
 import dataclasses
 import functools
@@ -9,6 +9,7 @@ import jax
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxclust.core.checks import default_settings
 from jaxclust.core.results import replace
 from jaxclust.runtime import compat
 from jaxclust.runtime.batching import Task, lane_count, map_lanes
@@ -46,14 +47,14 @@ def call_per_shard(function: Callable[..., Any], *args: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _tiled(task: Task, footprint: float, platform: str, each: Any, shared: Any) -> Any:
-    count = len(jax.tree.leaves(each)[0])
-    lanes = lane_count(count, footprint, platform)
-    return map_lanes(task, each, shared, lanes)
+def _in_lanes(task: Task, footprint: float, platform: str, each: Any, shared: Any) -> Any:
+    lanes = lane_count(len(jax.tree.leaves(each)[0]), footprint, platform)
+    with default_settings():  # a rule for `vmap` runs after the call that made it has returned
+        return map_lanes(task, each, shared, lanes)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Nested:
+class _WholeBatch:
     """A task over a whole batch, as one problem of an outer batch that varies shared arguments."""
 
     task: Task
@@ -63,18 +64,20 @@ class _Nested:
 
     def __call__(self, own: Any, common: Any) -> Any:
         leaves = [c if o is None else o for o, c in zip(own, common, strict=True)]
-        return _tiled(self.task, self.footprint, self.platform, *self.structure.unflatten(leaves))
+        return _in_lanes(
+            self.task, self.footprint, self.platform, *self.structure.unflatten(leaves)
+        )
 
 
 def map_traced(task: Task, each: Any, shared: Any, footprint: float, platform: str) -> Any:
-    """`task` over the leading axis of `each`. An enclosing `jax.vmap` is tiled too.
+    """`task` over the leading axis of `each`. An enclosing `jax.vmap` gets lanes too.
 
     Left alone, `vmap` would vectorise thousands of problems at once and fall out of cache.
     """
 
     @jax.custom_batching.custom_vmap
     def run(each: Any, shared: Any) -> Any:
-        return call_per_shard(functools.partial(_tiled, task, footprint, platform), each, shared)
+        return call_per_shard(functools.partial(_in_lanes, task, footprint, platform), each, shared)
 
     @run.def_vmap
     def _(size: int, mapped: Any, each: Any, shared: Any) -> Any:
@@ -83,7 +86,7 @@ def map_traced(task: Task, each: Any, shared: Any, footprint: float, platform: s
         own = [leaf if is_mapped else None for leaf, is_mapped in pairs]
         common = [None if is_mapped else leaf for leaf, is_mapped in pairs]
         count = leaves[0].shape[int(pairs[0][1])]
-        nested = _Nested(task, footprint, platform, structure)
+        nested = _WholeBatch(task, footprint, platform, structure)
         out = map_traced(nested, own, common, footprint * count, platform)
         return out, jax.tree.map(lambda _: True, out)
 
@@ -103,6 +106,7 @@ def with_gradient(
         # An array of zeros could not say along which axes of a `shard_map` it varies.
         return SymbolicZero(jax.typeof(leaf).to_tangent_aval())
 
+    @default_settings()
     def rule(primals: Any, tangents: Any) -> Any:
         result = function(*primals)
         moved = _jvp(lambda own, common: rescore(own, common, result), primals, tangents)[1]
@@ -122,6 +126,7 @@ def map_plain(task: Task, each: Any, shared: Any) -> Any:
     return function(each, shared)
 
 
+@default_settings()
 def _jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     """`jax.jvp` for tangents of which some are a `SymbolicZero`."""
     structure: Any

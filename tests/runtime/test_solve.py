@@ -6,59 +6,15 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from jax import Array, lax
+from jax import lax
 
 import jaxclust
 from jaxclust import JaxclustWarning, Status
-from jaxclust.core.inputs import load
-from jaxclust.core.kernel import LOCATION, StagedKernel
-from jaxclust.core.results import Result
 from jaxclust.runtime import batching, devices, staging
-from jaxclust.runtime.solve import solve
+from jaxclust.runtime.cpu import backend
+from tests.runtime import toy
+from tests.runtime.toy import LOSSES, X, spread
 from tests.support import assert_lowers, assert_same, compiles_nothing
-
-
-class Spread(Result):
-    center: Array
-    loss: Array
-    labels: Array
-    noise: Array
-    status: Array
-
-
-class SpreadKernel(StagedKernel):
-    def stages(self, n, d):
-        return n
-
-    def start(self, rows, params):
-        return jnp.zeros(rows.x.shape[1], rows.x.dtype)
-
-    def advance(self, rows, params, total, row):
-        return total + rows.weights[row] * rows.x[row]
-
-    def finish(self, rows, params, total):
-        center = total / rows.weights.sum()
-        labels = jnp.where(rows.mask, rows.x[:, 0] > center[0], -1).astype(jnp.int32)
-        noise = jax.random.uniform(params["key"], dtype=jnp.float32)
-        return Spread(center, self.rescore(rows, params, None)["loss"], labels, noise, 0)
-
-    def rescore(self, rows, params, result):
-        w = rows.weights[:, None]
-        center = (w * rows.x).sum(axis=0, keepdims=True) / w.sum()
-        return {"loss": (w * (rows.x - center) ** 2).sum() + params["extra"]}
-
-    def units(self):
-        return {"center": LOCATION, "loss": 2, "extra": 2}
-
-
-def spread(x, key=0, extra=0.0, **options):
-    problems = load(x, **options)
-    params = {"key": key, "extra": problems.per_problem("extra", extra)}
-    return solve(SpreadKernel(), problems, params)
-
-
-X = np.random.default_rng(0).normal(size=(37, 9))
-LOSSES = 9 * X.var(axis=1)
 
 
 def test_batch_equals_loop_with_folded_keys():
@@ -119,7 +75,7 @@ def test_bad_input_names_its_cause(x, options, error, text):
 def test_wide_input_warns_of_a_forgotten_batch():
     with pytest.warns(JaxclustWarning, match="batched=True") as caught:
         spread(np.zeros((3, 50)))
-    assert caught[0].filename == __file__
+    assert caught[0].filename == toy.__file__
 
 
 def test_a_bad_problem_spoils_only_itself():
@@ -227,6 +183,16 @@ def test_a_long_lone_problem_runs_in_stages_with_a_bar(monkeypatch, capsys):
 
 def test_old_programs_are_dropped_before_they_exhaust_the_process(monkeypatch):
     spread(X[0])
-    monkeypatch.setattr(batching, "mappings_are_scarce", lambda: True)
+    monkeypatch.setattr(backend, "mappings_are_scarce", lambda: True)
     assert spread(np.arange(37.0)).loss == pytest.approx(37 * np.arange(37).var())
-    assert batching._compiled.cache_info().currsize == 1
+    assert batching._compile.cache_info().currsize == 1
+
+
+def test_lone_problems_of_similar_lengths_share_a_program():
+    x = np.arange(209.0)
+    spread(x[:200], weights=x[:200] + 1, shares=True)
+    with compiles_nothing():
+        for n in range(201, 210):
+            found = spread(x[:n], weights=x[:n] + 1, shares=True)
+            assert found.labels.shape == (n,)
+            assert found.center == pytest.approx(np.average(x[:n], weights=x[:n] + 1))

@@ -104,7 +104,7 @@ def test_two_processes_share_the_work_and_give_the_arrays_of_one(two, alone):
     for out in two:
         for name, wanted in alone.items():
             np.testing.assert_array_equal(out[name], wanted)
-    assert [out["received"][:3].tolist() for out in two] == [[500, 101, 166], [503, 102, 167]]
+    assert [out["received"][0] for out in two] == [500, 503]
 
 
 def test_a_study_resumes_after_one_process_is_killed(killed, two, folder):
@@ -120,13 +120,23 @@ def test_a_study_resumes_after_one_process_is_killed(killed, two, folder):
 def test_processes_with_different_input_keep_their_own_answers(two, alone):
     for me, out in enumerate(two):
         np.testing.assert_allclose(out["own_data"], alone["batch_loss"] * (1 + me) ** 2)
-        assert out["received"][4:6].tolist() == [0, 0]
+        assert out["received"][2] == 0
     assert (two[0]["own_key"] == alone["study_loss"]).all()
     assert (two[1]["own_key"] != alone["study_loss"]).all()
 
 
 def test_a_call_by_one_process_neither_hangs_nor_upsets_the_next(two, alone):
     np.testing.assert_array_equal(two[1]["alone"], alone["batch_loss"])
-    assert two[1]["lone"] == pytest.approx(alone["batch_loss"][5])
-    np.testing.assert_array_equal(two[0]["again"], alone["batch_loss"])
-    assert [out["received"][6:].tolist() for out in two] == [[101], [0, 102]]
+    np.testing.assert_array_equal(two[1]["study_alone"], alone["study_loss"])
+    np.testing.assert_array_equal(two[0]["again"], alone["study_loss"])
+    assert [out["received"][3:].tolist() for out in two] == [[500], [0, 503]]
+
+
+def test_each_process_needs_only_its_shard_of_a_global_array(two, alone):
+    losses = alone["batch_loss"][:200].copy()
+    losses[107] = np.nan
+    np.testing.assert_allclose(np.concatenate([out["shard_loss"] for out in two]), losses)
+    ratios = np.sqrt(jaxclust.segment_path(worker.SERIES[:100], 2, batched=True).msq_ratios)
+    np.testing.assert_allclose(two[0]["shard_p"], (1 + (ratios <= alone["null"].T).sum(1)) / 334)
+    for out in two:
+        assert "1 of 200 problems" in str(out["shard_warning"])

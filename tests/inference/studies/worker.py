@@ -3,13 +3,15 @@
 import os
 import signal
 import sys
+import warnings
 from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxclust
-from jaxclust.runtime import batching, devices, hosts
+from jaxclust.inference import hosts
+from jaxclust.runtime import batching, devices
 
 SERIES = np.random.default_rng(0).normal(size=(203, 12)) + np.repeat([0.0, 3.0], 6)
 KILL_AFTER = [np.inf]
@@ -46,19 +48,19 @@ def calls(directory):
 
 def small_blocks(set_attribute=setattr):
     """Blocks so small that these little jobs take many."""
-    set_attribute(batching, "_LANE_BYTES", {"cpu": 1})
-    set_attribute(batching, "_BLOCK_WORK", {"cpu": 1})
+    set_attribute(batching, "_CPU_LANE_BYTES", 1)
+    set_attribute(batching, "_CPU_BLOCK_WORK", 1)
 
 
 def eight_devices(folder):
-    spreads, compiled = [], batching._compiled
+    spreads, compiled = [], batching._compile
 
     def recording(*args):
         function = compiled(*args)
         spreads.append(len(jax.tree.leaves(function.output_shardings)[0].device_set))
         return function
 
-    batching._compiled = recording
+    batching._compile = recording
     out = calls(folder / "eight")
     out["spreads"], last = np.array(spreads), jax.devices()[-1]
     with jax.set_mesh(jax.make_mesh((8,), ("mine",))):
@@ -82,6 +84,25 @@ def join(port, me, heartbeat):
         heartbeat_timeout_seconds=heartbeat,
     )
     devices.core_count = lambda: 1
+
+
+def own_shard(me):
+    """Each process holds a hundred series of a global array, and sees no others."""
+    sharding = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), ("b",)), jax.P("b"))
+    mine = SERIES[100 * me :][:100].copy()
+    if me == 1:
+        mine[7, 0] = np.nan
+    with jax.enable_x64(), warnings.catch_warnings(record=True) as caught:
+        x = jax.make_array_from_process_local_data(sharding, mine)
+        found = jaxclust.segment(x, 2, weights=np.ones(12), batched=True)
+        tested = jaxclust.significance(x, 2, key=2, draws=333, batched=True)
+    assert found.loss.sharding == sharding and not found.loss.is_fully_addressable
+    assert "float64[200]" in repr(found)
+    return {
+        "shard_loss": found.loss.addressable_data(0),
+        "shard_p": tested.p_value.addressable_data(0),
+        "shard_warning": str(caught[0].message),
+    }
 
 
 def two_processes(folder, port, me):
@@ -111,10 +132,11 @@ def two_processes(folder, port, me):
     together.clear()
     if me == 1:  # while process 0 waits in a collective of the user's
         out["alone"] = jaxclust.segment(SERIES, 2, batched=True).loss
-        out["lone"] = jaxclust.segment(SERIES[5], 2).loss
+        out["study_alone"] = jaxclust.simulate(segmenting, 1003, key=1, chunk=100)[1]
     sync_global_devices("process 1 is back")
     together.append(True)
-    out["again"] = jaxclust.segment(SERIES, 2, batched=True).loss
+    out["again"] = jaxclust.simulate(segmenting, 1003, key=1, chunk=100)[1]
+    out |= own_shard(me)
     np.savez(folder / f"two-{me}.npz", received=received, **out)
 
 

@@ -1,10 +1,11 @@
-"""Sharing one call among the processes of a `jax.distributed` job.
+"""Sharing one simulation study among the processes of a `jax.distributed` job.
 
-A call has a name, a digest of its program and data, and is cut into one share for each process.
+A collective alone would hang when only some processes call `simulate`, and users rely on being
+able to. So a call has a name, a digest of its trial, and is cut into one share for each process.
 A process posts the name on JAX's coordination service and computes its own share. If by then
 every process has posted the same name, they exchange their shares in a collective. If not, it
 computes the next share too and looks again. So it never waits for a process that is not in the
-same call, and never takes results that came from other data.
+same call, and never takes results that came from another study.
 """
 
 import itertools
@@ -16,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclust.runtime import compat, devices
+from jaxclust.runtime import compat
 
 _FOLDER = "jaxclust/calls"
 _EXCHANGE_BYTES = 2**26  # what one collective delivers to each process
@@ -29,6 +30,8 @@ _inside = threading.Lock()  # held during a shared call, inside which no other i
 def process_count() -> int:
     """The processes that may share a call. Collectives need one order, so one thread only."""
     if not jax.distributed.is_initialized() or _inside.locked():
+        return 1
+    if compat.coordination_client() is None:
         return 1
     return jax.process_count() if threading.current_thread() is threading.main_thread() else 1
 
@@ -52,15 +55,15 @@ def cooperate(
     count, me = jax.process_count(), jax.process_index()
     shares = [spans[process::count] for process in range(count)]
     # Counting the exchanges tells this call from an equal one that a slower process is leaving.
-    notice = _Notice(f"{_exchanges}-{jax.local_device_count()}-{name}", count, me)
+    announcement = _Announcement(f"{_exchanges}-{jax.local_device_count()}-{name}", count, me)
     _inside.acquire()
     try:
-        notice.post("busy")
+        announcement.post("busy")
         missing = set(range(count))
         for process in itertools.chain(range(me, count), range(me)):
             compute(shares[process])
             missing.remove(process)
-            if notice.muster():
+            if announcement.wait_for_all():
                 _exchanges += 1
                 rows = [_rows(share) for share in shares]
                 for array in arrays:
@@ -69,10 +72,10 @@ def cooperate(
         return 0
     finally:
         _inside.release()
-        notice.withdraw()
+        announcement.withdraw()
 
 
-class _Notice:
+class _Announcement:
     """This process's entry in the job's key-value store: which call it is in, and how far."""
 
     def __init__(self, call: str, count: int, me: int) -> None:
@@ -90,7 +93,7 @@ class _Notice:
         entries = (value.split() for _, value in self.store.key_value_dir_get(_FOLDER))
         return [state for call, state in entries if call == self.call]
 
-    def muster(self) -> bool:
+    def wait_for_all(self) -> bool:
         """Wait until all processes are ready to exchange. False once one is not in the call."""
         if len(self._states()) < self.count:
             return False
@@ -121,10 +124,9 @@ def _exchange(array: np.ndarray, rows: list[np.ndarray], me: int, wanted: set[in
     step = min(max(_EXCHANGE_BYTES // max(len(rows) * width, 1), 1), longest)
     for at in range(0, longest, step):
         own = table[rows[me][at : at + step]].reshape(-1)
-        parcel = np.zeros(1 << (step * width).bit_length(), np.uint8)  # few sizes to compile
-        parcel[: len(own)] = own
-        with jax.core.eval_context(), devices.without_mesh():
-            parcels = process_allgather(parcel)
+        buffer = np.zeros(1 << (step * width).bit_length(), np.uint8)  # few sizes to compile
+        buffer[: len(own)] = own
+        gathered = process_allgather(buffer)
         for process in wanted:
             theirs = rows[process][at : at + step]
-            table[theirs] = parcels[process, : len(theirs) * width].reshape(len(theirs), width)
+            table[theirs] = gathered[process, : len(theirs) * width].reshape(len(theirs), width)

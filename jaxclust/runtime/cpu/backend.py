@@ -1,0 +1,29 @@
+"""What XLA's CPU backend needs of its caller: options, aligned memory, and room for programs."""
+
+from pathlib import Path
+
+import numpy as np
+
+ONE_THREAD = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
+"""Compiler options that keep XLA from splitting an operation over its own threads."""
+
+
+def aligned_copy(array: np.ndarray) -> np.ndarray:
+    """A copy that starts on a 64-byte boundary, which the backend can read in place."""
+    room = np.empty(array.nbytes + 64, np.uint8)
+    first = -room.ctypes.data % 64
+    copy = room[first : first + array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
+
+
+def mappings_are_scarce() -> bool:
+    """Whether half of the memory mappings that Linux allows a process are in use.
+
+    A compiled program holds up to a thousand, and XLA aborts the process when none is left.
+    """
+    try:
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > allowed // 2
+    except OSError:
+        return False
