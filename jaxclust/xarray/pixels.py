@@ -23,7 +23,7 @@ from jaxclust.runtime.progress import progress_bar
 from jaxclust.xarray.timeline import Timeline
 
 _CHUNK_BYTES = 2**25
-_BATCH_VALUES = {"cpu": 2**17}
+_BATCH_VALUES = {"cpu": 2**16}
 _ACCELERATOR_BATCH_VALUES = 2**22
 
 _compiling = threading.Lock()
