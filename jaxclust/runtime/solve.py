@@ -106,6 +106,8 @@ def _by_length(run: Callable[..., Any], job: Job, chosen: np.ndarray) -> Any:
     groups = ragged.buckets(problems.lengths[chosen], job.task.kernel.least_rows(), problems.n)
     with progress_bar(len(chosen), "problems") as bar:
         parts = [run(job, chosen[members], size, bar.update) for size, members in groups]
+    if len(parts) == 1:
+        return parts[0]
     return ragged.merge(parts, [members for _, members in groups])
 
 

@@ -132,7 +132,7 @@ def _typed(table: Table, column: Column) -> Any:
     words = table.words(column)
     if kind is Kind.DATE:
         known = np.flatnonzero(~table.missing(column))
-        place = lambda row: table.place(column, known[row])  # noqa: E731
+        place = lambda row: table.place(column, int(known[row]))  # noqa: E731
         dates = read_dates(column.cells[known], table.options.date_order, place, table.notes)
         if dates is not None:
             return pd.Series(dates, known).reindex(range(len(table)))

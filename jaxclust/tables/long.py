@@ -14,7 +14,7 @@ from jaxclust.core.arrays import Packed, as_numbers
 from jaxclust.core.checks import check_choice
 from jaxclust.core.status import MEANINGS, Status, warn
 from jaxclust.tables.frames import Columns, Frame, Picked, nullable
-from jaxclust.tables.sorting import number_series, sort_rows
+from jaxclust.tables.sorting import gather, number_series, sort_rows
 from jaxclust.tables.times import as_time, combine, find_time
 from jaxclust.tables.wording import counted
 
@@ -119,7 +119,7 @@ class LongTable:
         """Columns of numbers as `(positions, d)`."""
         columns = [_as_numbers(name, self.frame.series(name)) for name in names]
         x = columns[0][:, None] if len(columns) == 1 else np.stack(columns, axis=1)
-        x = x if self._order is None else x.take(self._order, axis=0)
+        x = x if self._order is None else gather(x, self._order)
         if self._merged is None:
             return x
         seen = ~np.isnan(x)
@@ -134,7 +134,7 @@ class LongTable:
         if self._time is None:
             return None
         times = _plain(self._time.tz_convert(None) if self.zone else self._time)
-        times = times if self._order is None else times[self._order]
+        times = times if self._order is None else gather(times, self._order)
         return times if self._merged is None else times[self._merged]
 
     def batch(self, rows: np.ndarray) -> Any:

@@ -12,8 +12,7 @@ from jaxclust.costs import Cost, Linear, Precomputed
 from jaxclust.ordered.results import Segmentation
 from jaxclust.tables.frames import Columns, nullable
 from jaxclust.tables.long import LongTable, check_per, naming_series, tabulate
-
-_BLOCK = 2**16  # rows, whose means and deviations are found while they are in cache
+from jaxclust.tables.sorting import BLOCK
 
 
 def segment(
@@ -107,37 +106,38 @@ def _segments(long: LongTable, fit: Segmentation, w: np.ndarray | None) -> Any:
     )
     table: Columns = {"segment": number, "start": long.when(series, ends - sizes)}
     table |= {"end": long.when(series, ends - 1), "size": sizes}
-    for pair in zip(
-        *(long.per_value(*own).items() for own in (("mean", means), ("sd", sds))), strict=True
+    for mean, sd in zip(
+        long.per_value("mean", means).items(), long.per_value("sd", sds).items(), strict=True
     ):
-        table |= dict(pair)
+        table |= dict([mean, sd])
     return long.frame.build(long.keys(series), table)
 
 
-def _moments(x: np.ndarray, w: np.ndarray | None, sizes: np.ndarray) -> tuple[Any, Any]:
-    """The mean and SD of each of the runs that tile `x`, as `Segmentation.to_frame` has them."""
+def _moments(x: np.ndarray, w: np.ndarray | None, sizes: np.ndarray) -> np.ndarray:
+    """The means and SDs of the runs that tile `x`, as `Segmentation.to_frame` has them."""
     ends = np.cumsum(sizes)
-    starts = ends - sizes
-    means, sds = np.empty((2, len(sizes), x.shape[1]))
-    firsts = np.unique(np.searchsorted(ends, np.arange(0, len(x), _BLOCK), "right"))
-    for a, b in zip(firsts, [*firsts[1:], len(sizes)], strict=True):
-        rows, at, size = slice(starts[a], ends[b - 1]), starts[a:b] - starts[a], sizes[a:b]
-        part = x[rows].astype(float, copy=False)
+    firsts = np.unique(np.searchsorted(ends, np.arange(0, len(x), BLOCK), "right"))
+
+    def block(runs: slice) -> np.ndarray:
+        rows = slice(ends[runs.start] - sizes[runs.start], ends[runs.stop - 1])
         with np.errstate(all="ignore"):
-            totals = np.add.reduceat(part, at)
-            weight = count = size[:, None]
-            if weighted := w is not None or np.isnan(totals).any():
-                own = np.where(np.isnan(part).any(axis=1), 0, 1.0 if w is None else w[rows])[
-                    :, None
-                ]
-                part = np.where(own > 0, part, 0)
-                totals, weight, count = (
-                    np.add.reduceat(v, at) for v in (own * part, own, (own > 0) * 1)
-                )
-            means[a:b] = totals / weight
-            squares = np.repeat(means[a:b], size, axis=0)
-            squares -= part
-            squares *= squares
-            spread = np.add.reduceat(own * squares if weighted else squares, at) / weight
-            sds[a:b] = np.where(count > 1, np.sqrt(spread * count / (count - 1)), np.nan)
-    return means, sds
+            return _block_moments(x[rows], None if w is None else w[rows], sizes[runs])
+
+    blocks = list(map(slice, firsts, [*firsts[1:], len(sizes)]))
+    return np.concatenate([block(runs) for runs in blocks], axis=1)
+
+
+def _block_moments(x: np.ndarray, w: np.ndarray | None, sizes: np.ndarray) -> np.ndarray:
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, np.cumsum(sizes) - sizes, dtype=float)
+
+    weight = count = sizes[:, None]
+    if w is not None or np.isnan(x.min()):
+        w = np.where(np.isnan(x).any(axis=1), 0, 1.0 if w is None else w)[:, None]
+        x, weight, count = np.where(w > 0, x, 0), total(w), total(w > 0)
+    means = total(x if w is None else w * x) / weight
+    squares = np.repeat(means, sizes, axis=0)
+    squares -= x
+    squares *= squares
+    variances = total(squares if w is None else w * squares) / weight * count / (count - 1)
+    return np.stack([means, np.where(count > 1, np.sqrt(variances), np.nan)])

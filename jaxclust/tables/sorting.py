@@ -1,11 +1,51 @@
 """Sorting the rows of a long table by series and time, with little work if they are in order."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxclust.runtime.devices import core_count
+
+BLOCK = 2**16  # rows, that stay in cache through several steps
 _SAMPLE = 4096  # rows, to tell whether the rows of a series lie together
+_LEAST_SHARE = 2**18  # rows, that are worth a thread
+
+
+def on_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """`map` on all cores, for work that NumPy, pandas and Arrow do outside Python's lock."""
+    if len(items) < 2:
+        return list(map(function, items))
+    with ThreadPoolExecutor(core_count()) as pool:
+        return list(pool.map(function, items))
+
+
+def shares(n: int) -> list[slice]:
+    """`n` rows as a slice for each core."""
+    size = max(-(-n // core_count()), _LEAST_SHARE)
+    return [slice(start, start + size) for start in range(0, n, size)]
+
+
+def gather(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`values[rows]`, on all cores."""
+    found = np.empty((len(rows), *values.shape[1:]), values.dtype)
+    on_threads(lambda own: values.take(rows[own], 0, found[own], "clip"), shares(len(rows)))
+    return found
+
+
+def _rank(column: pd.Series) -> tuple[np.ndarray, int]:
+    """The rank of each entry among the distinct ones, and their count. Nulls come last."""
+    spans = shares(len(column))
+    parts = on_threads(lambda own: column.iloc[own].factorize(use_na_sentinel=False), spans)
+    seen = parts[0][1].append([distinct for _, distinct in parts[1:]])
+    ranks, distinct = seen.factorize(sort=True, use_na_sentinel=False)
+    tables = np.split(ranks, np.cumsum([len(own) for _, own in parts[:-1]], dtype=int))
+    found = np.empty(len(column), np.int64)
+    on_threads(lambda i: tables[i].take(parts[i][0], 0, found[spans[i]], "clip"), range(len(spans)))
+    return found, len(distinct)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,14 +67,19 @@ def number_series(keys: list[pd.Series], n: int) -> Runs:
     """Rank the series by their keys. A null is a key like any other, and comes last."""
     firsts = None
     if not keys or _run_starts([key.iloc[:_SAMPLE] for key in keys], min(n, _SAMPLE)).mean() < 0.2:
-        firsts = np.flatnonzero(_run_starts(keys, n))
+
+        def starts(own: slice) -> np.ndarray:
+            above = min(own.start, 1)  # a share's first row is compared with the row above it
+            rows = slice(own.start - above, min(own.stop, n))
+            found = _run_starts([key.iloc[rows] for key in keys], rows.stop - rows.start)
+            return np.flatnonzero(found[above:]) + own.start
+
+        firsts = np.concatenate(on_threads(starts, shares(n)))
         keys = [key.iloc[firsts] for key in keys]
     series, count = np.zeros(1, np.int64), 1
     for j, key in enumerate(keys):
-        codes, distinct = pd.factorize(key, sort=True, use_na_sentinel=False)
-        if j:
-            codes, distinct = pd.factorize(series * len(distinct) + codes, sort=True)
-        series, count = codes, len(distinct)
+        ranks, count = _rank(key)
+        series, count = _rank(pd.Series(series * count + ranks)) if j else (ranks, count)
     rows = np.empty(count, np.int64)
     rows[series] = np.arange(n) if firsts is None else firsts
     return Runs(series, None if firsts is None else np.diff(firsts, append=n), rows)
@@ -85,19 +130,25 @@ def sort_rows(
     series = runs.series if runs.sizes is None else np.repeat(runs.series, runs.sizes)
     if kept is not None and ticks is not None:
         series, ticks = series[kept], ticks[kept]
-    lengths, places, span = np.bincount(series, minlength=count), series.astype(np.int64), 1
-    if ticks is not None:
-        ranks, distinct = pd.factorize(ticks, sort=True)
-        places *= (span := len(distinct))
-        places += ranks
+    lengths = np.bincount(series, minlength=count)
+    places, span = (
+        (np.zeros(len(series), np.int64), 1)
+        if ticks is None
+        else _rank(pd.Series(ticks, copy=False))
+    )
     bits = len(places).bit_length()
     if count * span < 2 ** (63 - bits):  # with its row in the low bits, a plain sort will do
-        places <<= bits
-        places |= np.arange(len(places))
+
+        def pack(own: slice) -> None:
+            rows = np.arange(*own.indices(len(places)))
+            places[own] = (series[own] * span + places[own]) << bits | rows
+
+        on_threads(pack, [slice(i, i + BLOCK) for i in range(0, len(places), BLOCK)])
         places.sort()
         order = places & (2**bits - 1)
         places >>= bits
     else:
+        places += series * span
         order = np.argsort(places, kind="stable")
         places = places[order]
     again = none if ticks is None else np.flatnonzero(places[1:] == places[:-1]) + 1

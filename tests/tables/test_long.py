@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 from jaxclust import JaxclustWarning
-from jaxclust.tables import frames
+from jaxclust.tables import frames, sorting
 from jaxclust.tables.long import LongTable
 
 DAYS = pd.to_datetime(["2024-02-01", "2023-12-25", "2024-01-13"])
@@ -18,7 +18,10 @@ X = [3.0, 1.0, 2.0]
 
 @pytest.mark.parametrize("layout", ["sorted", "stacked", "by time", "reversed", "shuffled"])
 @pytest.mark.parametrize("kind", [pd.DataFrame, pl.DataFrame, pa.table])
-def test_any_layout_gives_what_pandas_sorts(layout, kind):
+def test_any_layout_gives_what_pandas_sorts(layout, kind, monkeypatch):
+    monkeypatch.setattr(sorting, "_LEAST_SHARE", 100)
+    monkeypatch.setattr(sorting, "BLOCK", 100)
+    monkeypatch.setattr(sorting, "core_count", lambda: 3)
     rng = np.random.default_rng(0)
     index = pd.MultiIndex.from_product([["a", "b"], range(30), range(40)], names=[*"pqt"])
     frame = index.to_frame(index=False).assign(x=rng.normal(size=len(index)))

@@ -28,7 +28,7 @@ def shops():
 
 @pytest.mark.parametrize("weights", [None, "w"])
 def test_each_series_gets_the_arrays_answer(weights, monkeypatch):
-    monkeypatch.setattr(segments, "_BLOCK", 16)
+    monkeypatch.setattr(segments, "BLOCK", 16)
     frame = shops()
     found = tables.segment(frame, 2, weights=weights, **NAMES)
     own = [part.set_index("day").sort_index() for _, part in frame.groupby("shop")]
