@@ -9,8 +9,12 @@ import subprocess
 import sys
 from typing import Any
 
+import jax
+
+import jaxclust
 from benchmarks import speed
 from benchmarks.harness import Row, measure
+from jaxclust.runtime import devices
 
 HEADER = """\
 | Work | Peer | Ours | Peer's | Ratio | Floor | Aim | First call | Peak memory |
@@ -47,11 +51,18 @@ def main() -> int:
     parser.add_argument("prefixes", nargs="*", help="run only the rows whose names start so")
     parser.add_argument("--list", action="store_true", help="print the names of the rows")
     parser.add_argument("--seconds", type=float, default=4, help="time to spend on a quick row")
+    parser.add_argument("--device", help="where ours runs: cpu, gpu, tpu, or as in gpu:1")
+    parser.add_argument("--kernels", choices=("auto", "wide", "cpu"), default="auto")
     parser.add_argument("--child", help=argparse.SUPPRESS)
     args = parser.parse_args()
     rows = all_rows()
     if args.child:
-        print(json.dumps(measure(rows[args.child], args.seconds)))
+        try:
+            device = args.device and devices.named(args.device)
+        except ValueError as error:
+            parser.error(str(error))
+        with jax.default_device(device or None), jaxclust.kernels(args.kernels):
+            print(json.dumps(measure(rows[args.child], args.seconds)))
         return 0
     chosen = [name for name in rows if name.startswith(tuple(args.prefixes) or "")]
     if not chosen:
@@ -69,8 +80,12 @@ def main() -> int:
             "benchmarks",
             f"--child={name}",
             f"--seconds={args.seconds}",
+            f"--kernels={args.kernels}",
+            *([f"--device={args.device}"] if args.device else []),
         ]
-        child = subprocess.run(command, env=quiet, stdout=subprocess.PIPE, text=True, check=True)
+        child = subprocess.run(command, env=quiet, stdout=subprocess.PIPE, text=True)
+        if child.returncode:
+            return child.returncode
         text, met = line(rows[name], json.loads(child.stdout.splitlines()[-1]))
         print(text, flush=True)
         missed |= not met

@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 
 @dataclasses.dataclass(frozen=True)
 class Contest:
@@ -40,21 +42,21 @@ def peak_mb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def timed(function: Callable[[], Any]) -> tuple[float, Any]:
-    """The seconds that one call takes, and its result."""
+def timed(function: Callable[[], Any], wait: bool = False) -> tuple[float, Any]:
+    """The seconds that one call takes, and its result. With `wait`, until a device has it too."""
     began = time.perf_counter()
-    result = function()
+    result = jax.block_until_ready(function()) if wait else function()
     return time.perf_counter() - began, result
 
 
 def measure(row: Row, seconds: float) -> dict[str, Any]:
     """Medians over at least three alternating rounds, and more while `seconds` last."""
     contest = row.prepare()
-    first, ours = timed(contest.ours)
+    first, ours = timed(contest.ours, True)
     memory = peak_mb()  # before the peer runs, so that the peak is ours
     remark = contest.check(ours, contest.peer())
     rounds: list[tuple[float, float]] = []
     while len(rounds) < 3 or (len(rounds) < 15 and sum(map(sum, rounds)) < seconds):
-        rounds.append((timed(contest.ours)[0], timed(contest.peer)[0]))
+        rounds.append((timed(contest.ours, True)[0], timed(contest.peer)[0]))
     warm, peer = (statistics.median(times) for times in zip(*rounds, strict=True))
     return {"first": first, "ours": warm, "peer": peer, "memory": memory, "remark": remark}

@@ -25,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            _run(args, caught)
+            return _run(args, caught)
     except BrokenPipeError:  # the reader has seen enough, as with `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
@@ -44,7 +44,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         tell("error: The job does not fit in memory.")
         return 1
-    return 0
 
 
 def _reclaim_file(args: argparse.Namespace) -> None:
@@ -55,7 +54,7 @@ def _reclaim_file(args: argparse.Namespace) -> None:
             args.file = words.pop() if words[-1] == "-" or os.path.isfile(words[-1]) else None
 
 
-def _run(args: argparse.Namespace, caught: list[warnings.WarningMessage]) -> None:
+def _run(args: argparse.Namespace, caught: list[warnings.WarningMessage]) -> int:
     from jaxclust.cli import cache, output
     from jaxclust.cli.inputs import open_table
 
@@ -80,3 +79,4 @@ def _run(args: argparse.Namespace, caught: list[warnings.WarningMessage]) -> Non
         for kind, texts in (("note", notes), ("warning", alerts)):
             for message in texts:
                 tell(f"{kind}: {message}")
+    return report.status

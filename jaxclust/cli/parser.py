@@ -45,7 +45,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxclust {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
-    for add in (_detect, _segment, _breaks, _kmeans, _medoids, _tree, _anticluster, _null):
+    for add in (_detect, _segment, _breaks, _kmeans, _medoids, _tree, _anticluster, _null, _check):
         add(commands)
     return parser
 
@@ -330,6 +330,24 @@ def _search(parser: Any, group: Any, parts: str, picture: str) -> None:
     _seed(group)
     _output(parser, f"the rows with their {parts}", picture)
     _reading(parser)
+
+
+def _check(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "check [METHOD ...]",
+        "Test and time the methods on your device",
+        "Each solves a batch whose answers are known. The exit status is 1 if one is wrong.",
+        "check",
+        "check segment kmeans --device gpu --problems 4096",
+    )
+    add = parser.add_argument
+    add("methods", nargs="*", metavar="METHOD", help="such as segment or kmeans (default: all)")
+    add("--device", metavar="NAME", help="cpu, gpu, tpu, or as in gpu:1 (default: JAX's own)")
+    _choice(parser, "--kernels", ("auto", "wide", "cpu"), "the kernels for that device")
+    _count(parser, "--problems", "the problems in each batch (default 256)", default=256)
+    add("--json", action="store_true", help="print JSON in place of the table")
+    parser.set_defaults(out=None, plot=None, no_cache=True)
 
 
 def _null(commands: Any) -> None:

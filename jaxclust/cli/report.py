@@ -28,6 +28,7 @@ class Report:
         columns: What `--out` adds to the input's rows. A label of -1 is left empty.
         draw: Fills a matplotlib figure for `--plot`.
         adds: False if `columns` are a table of their own, which `--out` writes without the input.
+        status: The exit status.
     """
 
     lines: list[str]
@@ -35,6 +36,7 @@ class Report:
     columns: dict[str, Any]
     draw: Callable[[Any], Any]
     adds: bool = True
+    status: int = 0
 
 
 def describe_input(
