@@ -56,17 +56,21 @@ def _reclaim_file(args: argparse.Namespace) -> None:
 
 def _run(args: argparse.Namespace, caught: list[warnings.WarningMessage]) -> int:
     from jaxclust.cli import cache, output
-    from jaxclust.cli.inputs import open_table
+    from jaxclust.cli.inputs import names_a_cube, open_table
 
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # XLA logs each cache entry that it loads
-    output.check_targets(args)
     notes: list[str] = []
-    table = open_table(args, notes) if "file" in args else None
+    if not (cube := names_a_cube(args)):
+        output.check_targets(args)
+    table = open_table(args, notes) if "file" in args and not cube else None
     with working():
         cache.configure(enabled=not args.no_cache)
-        command = import_module(f"jaxclust.cli.commands.{args.command}")
-        report = command.run(args) if table is None else command.run(args, table)
-        output.write_files(report, args, table)
+        if cube:
+            report = import_module("jaxclust.cli.commands.cube").run(args, notes)
+        else:
+            command = import_module(f"jaxclust.cli.commands.{args.command}")
+            report = command.run(args) if table is None else command.run(args, table)
+            output.write_files(report, args, table)
     notes = list(dict.fromkeys(notes))
     messages = cache.mend([str(w.message) for w in caught])
     alerts = list(dict.fromkeys(as_flags(message, vars(args)) for message in messages))

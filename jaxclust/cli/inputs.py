@@ -3,12 +3,27 @@
 import argparse
 import sys
 from importlib.resources import files
+from importlib.util import find_spec
+from pathlib import Path
 
 import jaxclust
 from jaxclust.cli.parser import GENERATED_EXAMPLES
 from jaxclust.tables.reading.options import ReadOptions
 from jaxclust.tables.reading.sources import read_bytes, read_file
 from jaxclust.tables.reading.table import Table
+
+CUBE_SUFFIXES = (".nc", ".nc4", ".zarr")
+
+
+def names_a_cube(args: argparse.Namespace) -> bool:
+    """Whether `detect` is given a netCDF file or a Zarr store, and has the packages for it."""
+    suffix = Path(vars(args).get("file") or "").suffix.lower()
+    if "var" not in args or (args.var is None and suffix not in CUBE_SUFFIXES):
+        return False
+    for module in ("xarray", "dask"):
+        if find_spec(module) is None:
+            raise ValueError(f"A cube needs {module}: pip install 'jaxclust[xarray]'")
+    return True
 
 
 def open_table(args: argparse.Namespace, notes: list[str]) -> Table:

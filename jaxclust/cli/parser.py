@@ -157,8 +157,14 @@ def _detect(commands: Any) -> None:
         "detect --example web-visits --plot visits.png",
         "detect --example shop-sales --by shop",
         "detect sales.xlsx --by shop --columns units --out changes.xlsx --per change",
+        "detect cube.nc --var ndvi --out changes.nc --plot map.png",
     )
     group = _series_input(parser)
+    group.add_argument(
+        "--var",
+        metavar="NAME",
+        help="the variable of a cube (.nc, .zarr), whose --out may be a cube and --plot is a map",
+    )
     _choice(group, "--repeats", ("sum", "mean"), "merge a series' rows that share a time", None)
     group = parser.add_argument_group("changes")
     _choice(group, "--model", ("auto", "level", "trend", "spread"), "what may change")

@@ -30,6 +30,7 @@ def detect(
     dim: Hashable = "time",
     *,
     columns: Hashable | None = None,
+    repeats: str = "raise",
     model: str | Model = "auto",
     period: Any = "auto",
     alpha: float = 0.05,
@@ -47,6 +48,7 @@ def detect(
         array: Any dimensions, in any order. If it is chunked, the result is lazy.
         dim: The dimension of time, or a coordinate along it that holds the times.
         columns: A dimension, such as bands, whose entries change together as one series.
+        repeats: `"mean"` or `"sum"` merges the rows that share a time.
         max_k: The most segments allowed, and the length of the lists. By default there is no
             limit, and the lists hold 10 segments or the square root of the rows. They grow if a
             pixel needs more, except in a lazy result.
@@ -68,7 +70,7 @@ def detect(
         >>> changes.k.shape, str(changes.date[0, 0].dt.date.item())
         ((5, 6), '2020-02-10')
     """
-    cube = Cube.of(array, dim, columns)
+    cube = Cube.of(array, dim, columns, repeats)
     max_k = None if max_k is None else check_count("max_k", max_k)
     options = {"model": model, "period": period, "alpha": alpha, "min_size": min_size}
     method = _Detect(cube.timeline, options | {"max_k": max_k, "key": key})

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jaxclust.core.checks import check_choice
 from jaxclust.core.status import Status, held_warnings
 from jaxclust.runtime import selection
 from jaxclust.xarray import pixels, values
@@ -21,7 +22,10 @@ _LEAST_ROOM = 10
 
 @dataclasses.dataclass(frozen=True)
 class Cube:
-    """The user's array, with the dimension of its rows and that of any columns."""
+    """The user's array, with the dimension of its rows and that of any columns.
+
+    `values` are decoded, have a row for each time in order, and whole pixels in their chunks.
+    """
 
     array: xr.DataArray
     timeline: Timeline
@@ -29,14 +33,20 @@ class Cube:
     values: xr.Variable
 
     @classmethod
-    def of(cls, array: Any, dim: Hashable, columns: Hashable | None) -> "Cube":
-        """Check the array and its times, and decode its values."""
+    def of(cls, array: Any, dim: Hashable, columns: Hashable | None, repeats: str) -> "Cube":
+        """Check the array and its times, and prepare its values."""
         array = values.as_array(array)
-        timeline = timeline_of(array, dim)
+        check_choice("repeats", repeats, ("raise", "sum", "mean"))
+        timeline = timeline_of(array, dim, repeats != "raise")
         others = [name for name in array.dims if name != timeline.dim]
         if columns is not None and columns not in others:
             raise ValueError(f"columns={columns!r} must be one of the dimensions {others}.")
-        return cls(array, timeline, columns, values.decoded(array))
+        cells = pixels.whole_series(values.decoded(array), [timeline.dim, columns])
+        if timeline.order is not None:
+            cells = cells.isel({timeline.dim: timeline.order})
+        if timeline.firsts is not None:
+            cells = values.merged(cells, timeline.dim, timeline.firsts, repeats == "mean")
+        return cls(array, timeline, columns, cells)
 
     @property
     def core(self) -> list[Hashable]:
@@ -69,17 +79,18 @@ class Cube:
 
     def aligned(self, name: str, extra: Any, per_row: bool) -> xr.Variable:
         """An argument that differs between pixels or rows, checked against the array."""
-        dims = [d for d in self.array.dims if d not in self.core] + [self.timeline.dim] * per_row
+        dim, n = self.timeline.dim, self.array.sizes[self.timeline.dim]
+        dims = [d for d in self.array.dims if d not in self.core] + [dim] * per_row
         if not isinstance(extra, xr.DataArray):
-            if not per_row or np.shape(extra) != (self.n,):
-                plain = f"{self.n} numbers, one for each row" if per_row else "a number"
+            if not per_row or np.shape(extra) != (n,):
+                plain = f"{n} numbers, one for each row" if per_row else "a number"
                 raise ValueError(f"{name} must be a DataArray, or {plain}.")
-            extra = xr.DataArray(np.asarray(extra), dims=[self.timeline.dim])
+            extra = xr.DataArray(np.asarray(extra), dims=[dim])
         if not set(extra.dims) <= set(dims):
             raise ValueError(f"{name} has the dimensions {extra.dims}, but may have only {dims}.")
         xr.align(self.array, extra, join="exact", copy=False)
         sizes = {d: self.array.sizes[d] for d in dims if d in extra.dims or d in self.core}
-        return extra.variable.set_dims(sizes)
+        return extra.variable.set_dims(sizes).isel({dim: self.timeline.kept} if per_row else {})
 
     def solve(
         self,
@@ -89,15 +100,15 @@ class Cube:
         extras: Sequence[xr.Variable] = (),
     ) -> xr.Dataset:
         """The method's fields for every pixel. `extras` come from `aligned`."""
-        inputs = [self._in_order(variable) for variable in (self.values, *extras)]
+        inputs = [self.values, *extras]
         cores = [[d for d in self.core if d in variable.dims] for variable in inputs]
-        shapes = [tuple(self.array.sizes[d] for d in core) for core in cores]
+        shapes = [tuple(self.values.sizes[d] for d in core) for core in cores]
         lazy = any(variable.chunks is not None for variable in inputs)
         if lazy:
             chunks = (whole := pixels.whole_series(inputs[0].chunk(), self.core)).chunksizes
             inputs = [whole, *(v.chunk({d: chunks[d] for d in v.dims}) for v in inputs[1:])]
             _check_options(method, shapes)
-        count = self.array.size // math.prod(shapes[0])
+        count = self.values.size // math.prod(shapes[0])
         solver = Solver(method, fields, shapes, count, room, lazy, selection.requested())
 
         axes = {axis for field in fields.values() for axis in field.axes}
@@ -125,19 +136,10 @@ class Cube:
             pixels.warn_of_failures(field_of(result, "status").values)
         return result
 
-    def _in_order(self, variable: xr.Variable) -> xr.Variable:
-        """The variable with whole series in its chunks, and their rows in time order."""
-        variable = pixels.whole_series(variable, [d for d in self.core if d in variable.dims])
-        if self.timeline.order is None:
-            return variable
-        return variable.isel({self.timeline.dim: self.timeline.order}, missing_dims="ignore")
-
     def _coords(self, with_rows: bool) -> xr.Coordinates:
-        dim, order = self.timeline.dim, self.timeline.order
+        dim = self.timeline.dim
         coords = values.inherited_coords(self.array, set() if with_rows else {dim})
-        if order is None:
-            return coords
-        return coords.to_dataset().isel({dim: order}, missing_dims="ignore").coords
+        return coords.to_dataset().isel({dim: self.timeline.kept}, missing_dims="ignore").coords
 
     def _labelled(self, output: xr.Variable, field: Field, lists: list[str]) -> xr.Variable:
         """An output laid out like the input, with any list in the place of time."""

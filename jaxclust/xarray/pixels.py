@@ -195,14 +195,20 @@ def whole_series(values: xr.Variable, core: list[Hashable]) -> xr.Variable:
     """A chunked array with each pixel in one chunk. Chunks that would grow large are divided."""
     if values.chunks is None:
         return values
-    lengths = [values.sizes[d] if d in core else max(values.chunksizes[d]) for d in values.dims]
-    others = [i for i, dim in enumerate(values.dims) if dim not in core and lengths[i] > 1]
-    chunks: dict[Hashable, Any] = dict.fromkeys(core, -1)
-    while math.prod(lengths) * values.dtype.itemsize > _CHUNK_BYTES and others:
-        i = max(others, key=lambda i: lengths[i])
-        lengths[i] = chunks[values.dims[i]] = -(-lengths[i] // 2)
-        others = [i for i in others if lengths[i] > 1]
-    return values.chunk(chunks)
+    whole = [dim for dim in values.dims if dim in core]
+    sides = {dim: max(sizes) for dim, sizes in values.chunksizes.items() if dim not in core}
+    pixel_bytes = values.dtype.itemsize * math.prod(values.sizes[dim] for dim in whole)
+    tile = halved(sides, _CHUNK_BYTES / pixel_bytes)
+    return values.chunk(dict.fromkeys(whole, -1) | (tile if tile != sides else {}))
+
+
+def halved(sides: dict[Hashable, int], most: float) -> dict[Hashable, int]:
+    """A tile of at most `most` pixels, by halving the longest side again and again."""
+    sides = dict(sides)
+    while math.prod(sides.values()) > max(most, 1):
+        longest = max(sides, key=lambda dim: sides[dim])
+        sides[longest] = -(-sides[longest] // 2)
+    return sides
 
 
 def warn_of_failures(status: np.ndarray) -> None:

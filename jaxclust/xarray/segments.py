@@ -23,6 +23,7 @@ def segment(
     dim: Hashable = "time",
     *,
     columns: Hashable | None = None,
+    repeats: str = "raise",
     cost: str | Cost = "l2",
     penalty: Any = None,
     max_k: int | None = None,
@@ -41,6 +42,7 @@ def segment(
         array: Any dimensions, in any order. If it is chunked, the result is lazy.
         dim: The dimension to cut along, or a coordinate along it that gives the order.
         columns: A dimension, such as bands, whose entries are cut together as one series.
+        repeats: `"mean"` or `"sum"` merges the rows that share a time.
         penalty: As for `jaxclust.segment`, or a map of numbers.
         max_k: The most segments allowed, and the length of the lists, as for `detect`.
         weights: A number for each row, or a DataArray along some of the dimensions.
@@ -57,7 +59,7 @@ def segment(
         >>> segments.ends.values.tolist(), segments.start.values[:, 1].tolist()
         ([[3, 6], [2, 6]], [2004.0, 2003.0])
     """
-    cube = Cube.of(array, dim, columns)
+    cube = Cube.of(array, dim, columns, repeats)
     most = max_k if k is None else k
     most = None if most is None else check_count("max_k" if k is None else "k", most)
     options = {"k": k, "cost": _in_order(cost, cube), "max_k": max_k, "missing": missing}
@@ -86,13 +88,13 @@ def _in_order(cost: Any, cube: Cube) -> Any:
     cost_of_data(cost)
     if not isinstance(cost, Linear) or cost.covariates is None:
         return cost
-    covariates, order = np.asarray(cost.covariates), cube.timeline.order
-    if covariates.ndim > 2 or len(covariates) != cube.n:
+    covariates, n = np.asarray(cost.covariates), cube.array.sizes[cube.timeline.dim]
+    if covariates.ndim > 2 or len(covariates) != n:
         raise ValueError(
             f"covariates has shape {covariates.shape}, but all pixels share them, "
-            f"so it must be ({cube.n},) or ({cube.n}, p)."
+            f"so it must be ({n},) or ({n}, p)."
         )
-    return Linear(covariates if order is None else covariates[order])
+    return Linear(covariates[cube.timeline.kept])
 
 
 @dataclasses.dataclass(frozen=True)

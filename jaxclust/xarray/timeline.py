@@ -19,7 +19,8 @@ class Timeline:
 
     Attributes:
         dim: The dimension that they lie along.
-        order: For each row, its place in the input. None if the input was in order.
+        order: The input's rows in time order. None if they are, and no time repeats.
+        firsts: The place in `order` of the first row of each time. None if no time repeats.
         time: Numbers, `datetime64` or `timedelta64`. None if there is no coordinate.
         stamps: What a result calls each row, in a type that has a missing value.
         attrs: The attributes of a variable that holds stamps.
@@ -27,9 +28,17 @@ class Timeline:
 
     dim: Hashable
     order: np.ndarray | None
+    firsts: np.ndarray | None
     time: np.ndarray | None
     stamps: np.ndarray
     attrs: dict[str, Any]
+
+    @property
+    def kept(self) -> Any:
+        """Indexes the input's rows that stand for the times: the first of each."""
+        if self.order is None:
+            return slice(None)
+        return self.order if self.firsts is None else self.order[self.firsts]
 
     def at(self, rows: np.ndarray) -> np.ndarray:
         """The stamps of these rows. A row of -1 has NaT or NaN."""
@@ -57,7 +66,7 @@ class Timeline:
         return {}
 
 
-def timeline_of(array: xr.DataArray, dim: Hashable) -> Timeline:
+def timeline_of(array: xr.DataArray, dim: Hashable, may_repeat: bool) -> Timeline:
     """The timeline along a dimension, or along a coordinate of one dimension."""
     if dim not in array.dims and (dim not in array.coords or array[dim].ndim != 1):
         raise ValueError(
@@ -66,23 +75,22 @@ def timeline_of(array: xr.DataArray, dim: Hashable) -> Timeline:
         )
     if dim not in array.coords:
         rows = np.arange(array.sizes[dim], dtype=float)
-        return Timeline(dim, None, None, rows, {"comment": "a row, counted from 0"})
+        return Timeline(dim, None, None, None, rows, {"comment": "a row, counted from 0"})
     coord = array[dim]
     time, stamps, attrs = _read(coord)
     if not (known := np.isfinite(time)).all():
-        raise ValueError(
-            f"{dim!r} is missing at position {np.argmin(known)}. "
-            f"Drop such rows: array.isel({{{coord.dims[0]!r}: array[{dim!r}].notnull()}})."
-        )
+        raise ValueError(f"{dim!r} is missing at position {np.argmin(known)}. Drop that row.")
     order = np.argsort(time, kind="stable")
-    time = time[order]
-    if (repeats := order[1:][time[1:] == time[:-1]]).size:
+    new = np.append(True, time[order[1:]] != time[order[:-1]])
+    if not (may_repeat or new.all()):
         raise ValueError(
-            f"{dim!r} holds {coord.to_index()[repeats[0]]} more than once. "
-            f"Merge such rows first, as in array.groupby({dim!r}).mean()."
+            f"{dim!r} holds {coord.to_index()[order[np.argmin(new)]]} more than once. "
+            "To merge such rows, pass repeats='mean' or repeats='sum'."
         )
-    in_order = (np.diff(order) > 0).all()
-    return Timeline(coord.dims[0], None if in_order else order, time, stamps[order], attrs)
+    if new.all() and (np.diff(order) > 0).all():
+        return Timeline(coord.dims[0], None, None, time, stamps, attrs)
+    firsts, kept = None if new.all() else np.flatnonzero(new), order[new]
+    return Timeline(coord.dims[0], order, firsts, time[kept], stamps[kept], attrs)
 
 
 def _read(coord: xr.DataArray) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:

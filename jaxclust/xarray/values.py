@@ -68,9 +68,31 @@ def _within_range(values: xr.Variable, array: xr.DataArray) -> xr.Variable:
     return values
 
 
+def merged(values: xr.Variable, dim: Hashable, firsts: np.ndarray, mean: bool) -> xr.Variable:
+    """The sum or the mean of the observed values in each run of rows that starts at `firsts`."""
+    dtype = values.dtype if values.dtype.kind == "f" else np.dtype(float)
+
+    def merge(block: np.ndarray) -> np.ndarray:
+        seen = ~np.isnan(block)
+        counts = np.add.reduceat(seen, firsts, axis=-1, dtype=dtype)
+        totals = np.add.reduceat(np.where(seen, block, 0), firsts, axis=-1, dtype=dtype)
+        return totals / np.where(counts > 0, counts if mean else 1, dtype.type(np.nan))
+
+    return xr.apply_ufunc(
+        merge,
+        values,
+        input_core_dims=[[dim]],
+        output_core_dims=[[dim]],
+        exclude_dims={dim},
+        dask="parallelized",
+        output_dtypes=[dtype],
+        dask_gufunc_kwargs={"output_sizes": {dim: len(firsts)}},
+    )
+
+
 def inherited_attrs(array: xr.DataArray) -> dict[Hashable, Any]:
     """The attributes that do not describe how the values were stored, in forms that files hold."""
-    return _savable({name: v for name, v in array.attrs.items() if name not in _NOT_INHERITED})
+    return savable({name: v for name, v in array.attrs.items() if name not in _NOT_INHERITED})
 
 
 def units_of(array: xr.DataArray) -> dict[str, Any]:
@@ -83,19 +105,21 @@ def inherited_coords(array: xr.DataArray, without: set[Hashable]) -> xr.Coordina
     dropped = [name for name, coord in array.coords.items() if without & set(coord.dims)]
     kept = array.coords.to_dataset().drop_vars(dropped).copy()
     for coord in kept.variables.values():
-        coord.attrs = _savable(coord.attrs)
+        coord.attrs = savable({k: v for k, v in coord.attrs.items() if k != "bounds"})
         coord.encoding = {k: v for k, v in coord.encoding.items() if k in _PORTABLE_ENCODING}
     return kept.coords
 
 
 def georeference(variable: xr.Variable, array: xr.DataArray) -> None:
-    """Give a variable the array's map projection, kept in the same place."""
+    """Give a variable the array's map projection, if a coordinate describes one."""
     for theirs, ours in ((array.attrs, variable.attrs), (array.encoding, variable.encoding)):
-        if "grid_mapping" in theirs:
+        if str(theirs.get("grid_mapping")).split(":")[0] in array.coords:
             ours["grid_mapping"] = theirs["grid_mapping"]
 
 
-def _savable(attrs: Mapping[Any, Any]) -> dict[Hashable, Any]:
+def savable(attrs: Mapping[Any, Any]) -> dict[Hashable, Any]:
+    """The attributes as numbers, text and flat lists, which netCDF and Zarr can hold."""
+
     def plain(value: Any) -> Any:
         if isinstance(value, list | tuple | np.ndarray):
             kinds = [isinstance(item, str) for item in value] if np.iterable(value) else []

@@ -77,6 +77,16 @@ def test_rows_are_sorted_by_time(cube):
     xr.testing.assert_identical(detect(shuffled.chunk(time=7, x=4), fitted=True).load(), expected)
 
 
+@pytest.mark.parametrize("how", ["mean", "sum"])
+def test_overlapping_scenes_are_merged_on_request(cube, how):
+    again = cube[[41, 4, 41]].assign_coords(time=DATES[[40, 3, 40]])
+    scenes = xr.concat([again, cube], "time")
+    groups = scenes.groupby("time")
+    expected = detect(groups.mean() if how == "mean" else groups.sum(min_count=1), fitted=True)
+    for given in (scenes, scenes.chunk(time=9, y=2)):
+        xr.testing.assert_allclose(detect(given, repeats=how, fitted=True), expected)
+
+
 def test_times_may_be_any_coordinate_along_a_dimension(cube, changes):
     scenes = cube.rename(time="scene").assign_coords(scene=range(60), taken=("scene", DATES))
     xr.testing.assert_identical(detect(scenes, "taken"), changes)
@@ -171,7 +181,7 @@ def test_bands_change_together_whatever_their_units(cube):
         (lambda c: c, {"columns": "time"}, "columns='time' must be one of"),
         (lambda c: c.astype(str), {}, "must hold real numbers"),
         (lambda c: c[:0], {}, "array is empty"),
-        (lambda c: c[[0, 1, 2, 1]], {}, "2016-02-01.* more than once.*groupby"),
+        (lambda c: c[[0, 1, 2, 1]], {}, "2016-02-01.* more than once.*repeats='mean'"),
         (lambda c: c[:2].assign_coords(time=[DATES[0], pd.NaT]), {}, "missing at position 1"),
         (lambda c: c[:2].assign_coords(time=["wet", "dry"]), {}, "labels such as 'wet'"),
         (lambda c: c.chunk(), {"model": "wave"}, "model='wave'"),

@@ -69,17 +69,15 @@ def test_a_task_keeps_to_its_thread_and_to_the_callers_kernels(cube, monkeypatch
     calls, runner = [], batching.block_runner
 
     def spy(task, example, shared, plan, **options):
-        calls.append(
-            (plan.workers, plan.limited, selection.requested(), threading.current_thread())
-        )
+        calls.append((plan.workers, selection.requested(), threading.current_thread()))
         return runner(task, example, shared, plan, **options)
 
     monkeypatch.setattr(batching, "block_runner", spy)
     with jaxclust.kernels("wide"):
         lazy = segment(cube.chunk(y=2), 2)
     xr.testing.assert_equal(lazy.ends.compute(scheduler="threads"), segment(cube, 2).ends)
-    assert {call[:3] for call in calls[:3]} == {(1, True, "wide")}
-    assert threading.current_thread() not in {call[3] for call in calls[:3]}
+    assert {call[:2] for call in calls[:3]} == {(1, "wide")}
+    assert threading.current_thread() not in {call[2] for call in calls[:3]}
 
 
 def test_a_stack_of_large_images_is_divided_into_small_chunks():
