@@ -14,7 +14,7 @@ import jax
 import jaxclust
 from benchmarks import speed
 from benchmarks.harness import Row, measure
-from jaxclust.runtime import devices
+from jaxclust.cli.commands.check import device_named
 
 HEADER = """\
 | Work | Peer | Ours | Peer's | Ratio | Floor | Aim | First call | Peak memory |
@@ -58,7 +58,7 @@ def main() -> int:
     rows = all_rows()
     if args.child:
         try:
-            device = args.device and devices.named(args.device)
+            device = args.device and device_named(args.device)
         except ValueError as error:
             parser.error(str(error))
         with jax.default_device(device or None), jaxclust.kernels(args.kernels):

@@ -12,6 +12,15 @@ import jax
 import numpy as np
 
 _COMPILER_BYTES = 4e8
+_DEFAULTS: list[tuple[Any, Any]] = [
+    (jax.transfer_guard_host_to_device, "allow"),
+    (jax.transfer_guard_device_to_device, "allow"),
+    (jax.transfer_guard_device_to_host, "allow"),
+    (jax.numpy_dtype_promotion, "standard"),
+    (jax.debug_nans, False),  # NaN and infinity have meanings in our results
+    (jax.debug_infs, False),
+    (jax.debug_key_reuse, False),
+]
 
 
 def is_traced(*trees: Any) -> bool:
@@ -22,14 +31,12 @@ def is_traced(*trees: Any) -> bool:
 @contextlib.contextmanager
 def default_settings() -> Iterator[None]:
     """Lift JAX's strict settings, which are meant for the caller's code. Also a decorator."""
-    with (
-        jax.transfer_guard("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.debug_nans(False),  # NaN and infinity have meanings in our results
-        jax.debug_infs(False),
-        jax.debug_key_reuse(False),
-        jax.disable_jit(False),
-    ):
+    with contextlib.ExitStack() as stack:
+        for setting, default in _DEFAULTS:
+            if setting.value not in (default, None):
+                stack.enter_context(setting(default))
+        if jax.config.jax_disable_jit:
+            stack.enter_context(jax.disable_jit(False))
         yield
 
 

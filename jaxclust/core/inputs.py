@@ -114,11 +114,6 @@ class Problems:
         weights = self.weights if self.weights is None or self.traced else to_host(self.weights)
         return dataclasses.replace(self, x=to_host(self.x), weights=weights)
 
-    def as_list(self) -> "Problems":
-        """The same problems as a ragged batch, which can be padded."""
-        weights = None if self.weights is None else list(self.weights)
-        return dataclasses.replace(self, x=list(self.x), weights=weights)
-
     def _stays(self, value: Any, ndim: int) -> bool:
         """Whether a param with `ndim` axes after its batch axis stays on the device beside `x`."""
         return self.on_device and _is_on_device(value) and value.ndim == ndim + 1
@@ -240,26 +235,23 @@ def _ragged(x: Any, square: bool) -> tuple[list[Any], bool]:
 def _with_columns(name: str, value: Any, lead: int, square: bool) -> tuple[Any, bool]:
     """The array with a column axis, and whether it lacked one. `lead` counts batch axes."""
     stays = lead and _is_on_device(value) and not (square and value.ndim == 2)
+    stays = stays and not is_traced(jax.lax.iota(np.int32, 0))  # `jit` would trace our operations
     array = value if stays else as_numbers(name, value)
     if array.ndim - lead not in (1, 2):
         wanted = "(B, n) or (B, n, d) with batched=True" if lead else "(n,) or (n, d)"
         hint = " For many problems pass batched=True." if not lead and array.ndim == 3 else ""
         raise ValueError(f"{name} has shape {array.shape}, but must be {wanted}.{hint}")
     flat = array.ndim - lead == 1
+    if flat and stays:
+        with jax.enable_x64():
+            return jax.lax.expand_dims(array, [2]), True
     if not square:
-        return (_with_last_axis(array) if flat else array), flat
+        return (array.reshape(*array.shape, 1) if flat else array), flat
     if not flat and array.shape[-1] != array.shape[-2]:
         raise ValueError(
             f"{name} has shape {array.shape}, but a precomputed matrix must be square or condensed."
         )
     return (square_form(name, array) if flat else array), False
-
-
-def _with_last_axis(array: Any) -> Any:
-    if isinstance(array, np.ndarray):
-        return array[..., None]
-    with jax.enable_x64(array.itemsize == 8 or jax.enable_x64.value):
-        return jax.lax.expand_dims(array, [array.ndim])
 
 
 def row_labels(table: Any) -> Any:

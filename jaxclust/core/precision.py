@@ -113,6 +113,10 @@ class Rescaling(NamedTuple):
         scale = np.where(unsafe & (None not in units.values()), 2.0 ** np.frexp(spread)[1], 1.0)
         return cls(shift[:, 0], scale, units)
 
+    def select(self, chosen: np.ndarray) -> "Rescaling":
+        """That of some of the problems."""
+        return Rescaling(self.shift[chosen], self.scale[chosen], self.units)
+
     def _terms(self, unit: Any, ndim: int) -> tuple[Any, Any]:
         """The offset and factor of a value with `ndim` axes, the batch axis included."""
         scale = self.scale.reshape(-1, *[1] * (ndim - 1))

@@ -60,18 +60,6 @@ def default_device() -> Any:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
-def named(name: str | None) -> Any:
-    """The local device of a name such as "gpu" or "gpu:1". By default JAX's own."""
-    if name is None:
-        return default_device()
-    platform, _, number = name.partition(":")
-    try:
-        return jax.local_devices(backend=platform)[int(number or 0)]
-    except (RuntimeError, ValueError, IndexError):
-        found = ", ".join(map(str, jax.local_devices()))
-        raise ValueError(f"There is no device {name!r}. JAX has found {found}.") from None
-
-
 def others_beside(device: Any) -> tuple[Any, ...]:
     """The further local devices that share a batch with this one.
 

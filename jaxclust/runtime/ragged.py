@@ -91,6 +91,5 @@ def merge(results: list[Any], members: list[np.ndarray]) -> Any:
         padded = [pad_to(p, (len(p), *shape), blank(p.dtype)) for p in parts]
         return namespace(parts).concatenate(padded)[order]
 
-    if len(results) == 1 and (np.diff(order) == 1).all():
-        return results[0]
-    return jax.tree.map(join, *results)
+    in_order = len(results) == 1 and (np.diff(order) == 1).all()
+    return results[0] if in_order else jax.tree.map(join, *results)

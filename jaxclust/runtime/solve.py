@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,7 +20,6 @@ from jaxclust.runtime import devices, ragged, selection, staging, tracing
 from jaxclust.runtime.batching import Plan, map_blocks, map_shards
 from jaxclust.runtime.cpu.backend import aligned_copy
 from jaxclust.runtime.job import Job
-from jaxclust.runtime.progress import progress_bar
 
 
 def solve(kernel: Kernel, problems: Problems, params: Params | None = None) -> Any:
@@ -62,11 +60,9 @@ def compute(
     chosen = np.arange(problems.count) if only is None else only
     if traced:
         with default_settings():
-            return _by_length(
-                _run_traced, Job(kernel, problems, params, problems.dtype, True), chosen
-            )
+            return Job(kernel, problems, params, traced=True).by_length(_run_traced, chosen)
     platform = devices.home_of(problems.sharding).platform
-    return selection.with_fallback(platform, _run, kernel, problems, params, chosen)
+    return selection.with_fallback(platform, _run_concrete, kernel, problems, params, chosen)
 
 
 def _needs_host(problems: Problems) -> bool:
@@ -79,72 +75,47 @@ def _needs_host(problems: Problems) -> bool:
         return bool(loses_digits(problems.x, dtype))
 
 
-def _run(kernel: Kernel, problems: Problems, params: Params, chosen: np.ndarray) -> Any:
-    size = ragged.lone_size(kernel, problems, params)
-    job = Job(kernel, problems.as_list() if size else problems, params, problems.dtype, False)
-    if problems.on_device:
-        return _run_on_device(job, chosen)
-
-    def run(job: Job, chosen: np.ndarray) -> Any:
-        if size:
-            return ragged.unpad(_run_on_host(job, chosen, size), kernel, size - problems.n)
-        return _by_length(_run_on_host, job, chosen)
-
-    result = run(job, chosen)
-    if not job.extreme.any():
+def _run_concrete(kernel: Kernel, problems: Problems, params: Params, chosen: np.ndarray) -> Any:
+    """Run the job, and then once more in float64 for what float32 could not square."""
+    job = Job(kernel, problems, params)
+    result = job.by_length(_run_on_device if problems.on_device else _run_on_host, chosen)
+    if not (extreme := job.extreme[chosen]).any():
         return result
-    groups = [np.flatnonzero(~job.extreme[chosen]), np.flatnonzero(job.extreme[chosen])]
-    wide = run(Job(kernel, job.problems, params, np.dtype(np.float64), False), chosen[groups[1]])
-    return ragged.merge([jax.tree.map(lambda a: a[groups[0]], result), as_float32(wide)], groups)
+    wide = Job(kernel, problems, params, widened=True).by_length(_run_on_host, chosen[extreme])
+    parts = [jax.tree.map(lambda a: a[~extreme], result), as_float32(wide)]
+    return ragged.merge(parts, [np.flatnonzero(~extreme), np.flatnonzero(extreme)])
 
 
-def _by_length(run: Callable[..., Any], job: Job, chosen: np.ndarray) -> Any:
-    """`run` for each group of problems that share a padded length."""
-    problems = job.problems
-    if not problems.ragged:
-        return run(job, chosen, problems.n)
-    groups = ragged.buckets(problems.lengths[chosen], job.task.kernel.least_rows(), problems.n)
-    with progress_bar(len(chosen), "problems") as bar:
-        parts = [run(job, chosen[members], size, bar.update) for size, members in groups]
-    if len(parts) == 1:
-        return parts[0]
-    return ragged.merge(parts, [members for _, members in groups])
-
-
-def _run_on_host(job: Job, chosen: np.ndarray, size: int, advance: Any = None) -> Any:
+def _run_on_host(job: Job, chosen: np.ndarray, size: int, advance: Any) -> Any:
     task, shared, (work, footprint) = job.task, job.shared, job.effort(job.task, size)
     if len(chosen) == 1 and isinstance(task.kernel, StagedKernel) and work > staging.LONG_WORK:
         batch = job.arguments(chosen, size)
-        stages = task.kernel.stages(*batch.x.shape[1:])
-        result = staging.run_staged(task, stages, batch, shared, x64=job.x64, device=job.device)
-        return job.restore_units(result)
+        return staging.run_staged(task, batch, shared, x64=job.x64, device=job.device)
 
     def fetch(span: slice) -> Any:
-        return job.arguments(chosen[span], size, span.start)
+        return job.arguments(chosen[span], size)
 
     plan = Plan.of(len(chosen), work, footprint, job.device)
-    result = map_blocks(task, len(chosen), fetch, shared, plan, x64=job.x64, advance=advance)
-    return job.restore_units(result)
+    return map_blocks(task, len(chosen), fetch, shared, plan, x64=job.x64, advance=advance)
 
 
-def _run_on_device(job: Job, chosen: np.ndarray) -> Any:
-    problems, (_, footprint) = job.problems, job.effort(job.task, job.problems.n)
-    sharding = devices.along_batch(problems.sharding, problems.count)
+def _run_on_device(job: Job, chosen: np.ndarray, size: int, advance: Any) -> Any:
+    sharding = devices.along_batch(job.problems.sharding, len(chosen))
     with selection.eagerly(job.x64, job.device):
-        batch = job.arguments(chosen, problems.n)
+        batch, (_, footprint) = job.arguments(chosen, size), job.effort(job.task, size)
     result = map_shards(job.task, batch, job.shared, footprint, sharding, x64=job.x64)
-    return devices.place_like(result, sharding, problems.x.dtype == job.dtype, batched=True)
+    return devices.place_like(result, sharding, job.problems.x.dtype == job.dtype, batched=True)
 
 
-def _run_traced(job: Job, chosen: np.ndarray, size: int, advance: Any = None) -> Any:
+def _run_traced(job: Job, chosen: np.ndarray, size: int, advance: Any) -> Any:
     def search(task: Guarded, platform: str, batch: Any, shared: Params) -> Any:
         return tracing.map_traced(task, batch, shared, job.effort(task, size)[1], platform)
 
-    task, args = job.task, (job.arguments(chosen, size), job.shared)
-    if task.kernel.plain:
-        return job.restore_units(tracing.map_plain(task, *args))
-    either = functools.partial(selection.for_platform, search, task)
-    return job.restore_units(tracing.with_gradient(either, task.rescore, *args))
+    args = job.arguments(chosen, size), job.shared
+    if job.task.kernel.plain:
+        return tracing.map_plain(job.task, *args)
+    either = functools.partial(selection.for_platform, search, job.task)
+    return tracing.with_gradient(either, job.task.rescore, *args)
 
 
 def deliver(result: Any, problems: Problems, kernel: Kernel) -> Any:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxclust.core.guard import Guarded, Problem
+from jaxclust.core.guard import Problem
 from jaxclust.core.kernel import Params
 from jaxclust.runtime.batching import compiled
 from jaxclust.runtime.progress import progress_bar
@@ -34,10 +34,9 @@ def _finish(task: Any, state: Any, problem: Problem, shared: Params) -> Any:
     return task.mark(task.kernel.finish(rows, params, state), status)
 
 
-def run_staged(
-    task: Guarded, stages: int, batch: Problem, shared: Params, *, x64: bool, device: Any
-) -> Any:
+def run_staged(task: Any, batch: Problem, shared: Params, *, x64: bool, device: Any) -> Any:
     """Run a `StagedKernel` on a batch of one, a fraction of a second at a time."""
+    stages = task.kernel.stages(*batch.x.shape[1:])
 
     def call(function: Any, *args: Any, donate: tuple[int, ...] = ()) -> Any:
         return jax.block_until_ready(compiled(function, (task,), args, donate=donate)(*args))

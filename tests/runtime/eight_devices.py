@@ -71,6 +71,12 @@ def test_series_that_are_split_between_devices_are_joined():
     np.testing.assert_allclose(found.loss, 8 * BATCH[:, :8].var(axis=1), rtol=1e-5)
 
 
+def test_a_concrete_batch_inside_a_trace():
+    x = placed(BATCH, "a")
+    losses = jax.jit(lambda y: y + np.asarray(spread(x, batched=True).loss))(1.0)
+    np.testing.assert_allclose(losses, 1 + 9 * BATCH.var(axis=1), rtol=1e-5)
+
+
 def test_gaps_and_bad_problems():
     x = BATCH.copy()
     x[3, 1], x[30, 2] = np.nan, np.inf

@@ -18,11 +18,11 @@ def run(args: argparse.Namespace) -> Report:
     """Run each method on the device and on the CPU, against known answers."""
     if unknown := [name for name in args.methods if name not in CASES]:
         raise ValueError(f"There is no method {unknown[0]!r}. Choose from {', '.join(CASES)}.")
-    device, rows = devices.named(args.device), []
+    device, rows = device_named(args.device), []
     with jaxclust.kernels(args.kernels):
         choice = selection.choose(device.platform)
     try:
-        cpu = devices.named("cpu")
+        cpu = device_named("cpu")
     except ValueError:  # JAX_PLATFORMS leaves it out
         cpu = None
     with progress_bar(len(args.methods or CASES), "methods") as bar:
@@ -49,6 +49,18 @@ def run(args: argparse.Namespace) -> Report:
     fields = {"device": str(device), "kind": device.device_kind, "jax": jax.__version__}
     fields |= {"problems": args.problems, "methods": rows}
     return Report(lines, fields, {}, lambda canvas: None, status=int(bool(failed)))
+
+
+def device_named(name: str | None) -> Any:
+    """The local device of a name such as "gpu" or "gpu:1". By default JAX's own."""
+    if name is None:
+        return devices.default_device()
+    platform, _, number = name.partition(":")
+    try:
+        return jax.local_devices(backend=platform)[int(number or 0)]
+    except (RuntimeError, ValueError, IndexError):
+        found = ", ".join(map(str, jax.local_devices()))
+        raise ValueError(f"There is no device {name!r}. JAX has found {found}.") from None
 
 
 def _attempt(case: Case, x: np.ndarray, device: Any, kernels: str) -> dict[str, Any]:
