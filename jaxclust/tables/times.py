@@ -11,9 +11,9 @@ import pandas as pd
 from jaxclust.core.status import warn
 from jaxclust.tables.frames import Frame
 from jaxclust.tables.reading.cells import MISSING_WORDS, Kind, kind_of
-from jaxclust.tables.reading.dates import month_numbers, read_dates
+from jaxclust.tables.reading.dates import dates_from_numbers, month_numbers, read_dates
 from jaxclust.tables.reading.options import ReadOptions
-from jaxclust.tables.reading.roles import role_by_name
+from jaxclust.tables.reading.roles import DATE, role_by_name
 from jaxclust.tables.reading.sources import from_frame
 from jaxclust.tables.reading.timeline import time_columns
 from jaxclust.tables.wording import listed
@@ -45,6 +45,8 @@ def as_time(name: Hashable, column: pd.Series, alone: bool = True) -> pd.Index:
         return pd.DatetimeIndex(column)
     if dtype.kind == "m":
         return pd.TimedeltaIndex(column)
+    if dtype.kind in "iuf" and (dates := _written_dates(name, column)) is not None:
+        return dates
     if dtype.kind in "iuf":
         return pd.Index(column, copy=False)
     codes, distinct = pd.factorize(column)
@@ -55,6 +57,18 @@ def as_time(name: Hashable, column: pd.Series, alone: bool = True) -> pd.Index:
             raise
         return pd.Index(column.cat.codes.where(column.notna()))
     return times.take(codes) if codes.min() >= 0 else pd.Index(pd.Series(times).reindex(codes))
+
+
+def _written_dates(name: Hashable, column: pd.Series) -> pd.Index | None:
+    """Numbers such as 20240131 as dates, since they do not step evenly from month to month."""
+    if role_by_name(str(name)) not in (DATE, "month", "week", "day") or not column.count():
+        return None
+    if not 15e4 <= column.min() <= column.max() < 22e6:
+        return None
+    codes, distinct = pd.factorize(column)
+    if (found := dates_from_numbers(distinct.to_numpy(float))) is None:
+        return None
+    return pd.Index(pd.Series(as_time(name, pd.Series(found[0]))).reindex(codes))
 
 
 def _parse(name: Hashable, cells: np.ndarray, alone: bool) -> pd.Index:

@@ -75,6 +75,12 @@ def test_kinds_of_column():
     assert frame["empty"].isna().all()
 
 
+def test_a_spreadsheets_day_numbers_are_dates_but_counted_days_are_not():
+    with pytest.warns(JaxclustWarning, match="day numbers"):
+        assert read("day,x\n45322,1\n45323,5\n")["day"][0] == pd.Timestamp("2024-01-31")
+    assert read("day,x\n12000,1\n12001,5\n")["day"][0] == 12000
+
+
 def test_parquet_keeps_its_types(tmp_path):
     frame = pd.DataFrame({"shop": pd.Categorical(["b", "a"]), "x": np.float32([1.5, -999])})
     frame.to_parquet(path := tmp_path / "x.parquet")

@@ -45,6 +45,7 @@ def test_any_layout_gives_what_pandas_sorts(layout, kind, monkeypatch):
     [
         {"when": DAYS},
         {"when": DAYS.date},
+        {"day": DAYS.strftime("%Y%m%d").astype(int)},
         {"when": DAYS.to_period("D")},
         {"when": DAYS.tz_localize("UTC").tz_convert("Asia/Tokyo")},
         {"when": DAYS.strftime("%Y-%m-%d")},

@@ -67,7 +67,8 @@ class Layout:
 def read_layout(table: Table, args: argparse.Namespace) -> Layout:
     """The layout that --by, --time and --columns give, or that the table suggests."""
     by = table.find("--by", args.by or [])
-    timeline = find_timeline(table, args.time, [*by, *table.find("--columns", args.columns or [])])
+    taken = [*by, *table.find("--columns", args.columns or [])]
+    timeline = find_timeline(table, args.time, taken, spaced=args.command == "detect")
     chosen = select(table, args.columns, [*by, *timeline.columns])
     if not by:
         return Layout(table, by, timeline, chosen, [], {"": np.arange(len(table))})

@@ -92,15 +92,21 @@ class Timeline:
         return f"{table.place(self.columns[0], row)} repeats {quoted(self.label(row))}"
 
 
-def find_timeline(table: Table, named: list[str] | None, taken: list[Column]) -> Timeline:
-    """The timeline of the columns that --time names, or else of those that look like time."""
+def find_timeline(
+    table: Table, named: list[str] | None, taken: list[Column], spaced: bool = False
+) -> Timeline:
+    """The timeline of the columns that --time names, or else of those that look like time.
+
+    Args:
+        spaced: Whether the distances between the times matter, and not only their order.
+    """
     if named == ["none"]:
         columns = []
     else:
         columns = table.find("--time", named) if named else time_columns(table, taken)
     if not columns:
         return Timeline([], pd.RangeIndex(1, len(table) + 1), None)
-    parts = [_read(table, column, len(columns) == 1) for column in columns]
+    parts = [_read(table, column, len(columns) == 1, spaced) for column in columns]
     if any(part is None for part in parts):
         names = listed([quoted(column.name) for column in columns])
         table.notes.append(f"{names} is not read as dates, so the order of the rows is unchecked.")
@@ -131,7 +137,7 @@ def time_columns(table: Table, taken: list[Column]) -> list[Column]:
     return readable or parts[:1] or clocks[:1] or found.get(TIME, [])[:1] or others
 
 
-def _read(table: Table, column: Column, alone: bool) -> pd.Index | None:
+def _read(table: Table, column: Column, alone: bool, spaced: bool) -> pd.Index | None:
     """A column as numbers or dates, or None if it is neither."""
     kind = table.kind(column)
     place = functools.partial(table.place, column)
@@ -150,7 +156,7 @@ def _read(table: Table, column: Column, alone: bool) -> pd.Index | None:
         )
     if kind is not Kind.NUMBER:
         return read_dates(column.cells, table.options.date_order, place, table.notes)
-    if (dates := numbers_as_dates(table, column, values)) is not None:
+    if (dates := numbers_as_dates(table, column, values, spaced)) is not None:
         return dates
     if column.cells.dtype.kind in "iu":
         return pd.Index(column.cells)
@@ -158,15 +164,24 @@ def _read(table: Table, column: Column, alone: bool) -> pd.Index | None:
     return pd.Index(values.astype(np.int64) if whole else values)
 
 
-def numbers_as_dates(table: Table, column: Column, values: np.ndarray) -> pd.Index | None:
+def numbers_as_dates(
+    table: Table, column: Column, values: np.ndarray, spaced: bool = True
+) -> pd.Index | None:
     """The dates that a column's numbers stand for, if its name says that they are dates."""
     role = role_of(table, column)
     dated = role in (DATE, "month") or (role == TIME and values.min() > 3e8)
+    # Under a vaguer name they must look like dates of our age: 45322, 20240131 or Unix times.
+    dated |= spaced and role in ("day", "week", TIME) and _are_recent(values, role)
     if not (dated and (found := dates_from_numbers(values))):
         return None
     if found[1]:
         table.notes.append(f"Column {quoted(column.name)} was read as {found[1]}.")
     return found[0]
+
+
+def _are_recent(values: np.ndarray, role: str | None) -> bool:
+    low, high = values.min(), values.max()
+    return bool(low > 19e6 or (role != TIME and low > 30_000 and high < 55_000))
 
 
 def _combine(table: Table, columns: list[Column], parts: list[pd.Index]) -> Timeline:
