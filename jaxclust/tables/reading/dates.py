@@ -46,9 +46,9 @@ def read_dates(
     Raises:
         ValueError: Naming a cell that is not a date like the others, or that reads two ways.
     """
-    if _ISO_DAY.match(cells[0]) and (stamps := _read_iso(cells)) is not None:
-        return stamps
     codes, distinct = pd.factorize(cells)
+    if _ISO_DAY.match(cells[0]) and (stamps := _read_iso(distinct)) is not None:
+        return stamps[codes]
 
     def refuse(code: int) -> ValueError:
         row = int(np.argmax(codes == code))
@@ -66,7 +66,9 @@ def read_dates(
     if not any(days):
         return clock[codes]
     if _QUARTER.fullmatch(days[0]):
-        return _read_quarters(days, refuse)[codes]
+        if misfits := [code for code, day in enumerate(days) if not _QUARTER.fullmatch(day)]:
+            raise refuse(misfits[0])
+        return pd.PeriodIndex([_QUARTER.sub(r"\1\4Q\2\3", day) for day in days], freq="Q")[codes]
 
     readings = _readings(days, order)
     if not readings:
@@ -82,7 +84,7 @@ def read_dates(
         return readings[form].to_period("M")[codes]
     stamps = readings[form] + clock
     if any(part["zone"] for part in parts):
-        stamps = _in_zone(stamps, np.array([_offset(part["zone"]) for part in parts]))
+        stamps = _in_zones(stamps, [part["zone"] or "z" for part in parts])
     return stamps[codes]
 
 
@@ -139,27 +141,14 @@ def _seconds(stamp: re.Match[str]) -> float:
     return 3600 * hour + 60 * minute + second if valid else np.nan
 
 
-def _offset(zone: str | None) -> int:
-    """Minutes ahead of UTC."""
-    if not zone or zone[0] not in "+-":
-        return 0
-    digits = zone[1:].replace(":", "")
-    return int(zone[0] + "1") * (60 * int(digits[:2]) + int(digits[2:] or 0))
-
-
-def _in_zone(stamps: pd.DatetimeIndex, offsets: np.ndarray) -> pd.DatetimeIndex:
-    if np.ptp(offsets):
-        return (stamps - pd.to_timedelta(offsets, unit="min")).tz_localize("UTC")
-    return stamps.tz_localize(datetime.timezone(datetime.timedelta(minutes=int(offsets[0]))))
-
-
-def _read_quarters(days: list[str], refuse: Callable[[int], ValueError]) -> pd.PeriodIndex:
-    names = []
-    for code, day in enumerate(days):
-        if not (match := _QUARTER.fullmatch(day)):
-            raise refuse(code)
-        names.append(f"{match[1] or match[4]}Q{match[2] or match[3]}")
-    return pd.PeriodIndex(names, freq="Q")
+def _in_zones(stamps: pd.DatetimeIndex, zones: list[str]) -> pd.DatetimeIndex:
+    """Local times in the zone that they share, or else in UTC."""
+    offsets = {
+        zone: pd.Timestamp(f"2000-01-01 00:00{zone.upper()}").utcoffset() for zone in {*zones}
+    }
+    if len({*offsets.values()}) == 1:
+        return stamps.tz_localize(datetime.timezone(offsets[zones[0]]))
+    return (stamps - pd.to_timedelta([offsets[zone] for zone in zones])).tz_localize("UTC")
 
 
 def _words(day: str) -> str:

@@ -1,16 +1,10 @@
 """Text from bytes, whichever encoding a program saved them in."""
 
-import codecs
+import json
 import re
 
 from jaxclust.tables.wording import quoted
 
-_MARKS = [  # UTF-32 first: its mark begins with that of UTF-16
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _CODE_PAGES = [*(f"cp{page}" for page in range(1250, 1259)), "cp932", "gbk", "cp949", "cp950"]
 _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 _CONTROL_BYTE = re.compile(rb"[\x01-\x08\x0e-\x19]")
@@ -24,9 +18,8 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
 
 
 def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
+    if (marked := json.detect_encoding(data)) in ("utf-16", "utf-32"):
+        return marked
     head = data[:4096]  # without a mark, UTF-16 shows by a zero in every other byte
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 4 * min(even, odd):

@@ -20,7 +20,7 @@ from jaxclust.tables.reading.decoding import decode
 from jaxclust.tables.reading.layout import find_table
 from jaxclust.tables.reading.options import ReadOptions
 from jaxclust.tables.reading.splitting import Grid, split
-from jaxclust.tables.reading.table import Table, name_columns
+from jaxclust.tables.reading.table import Column, Table, name_columns
 from jaxclust.tables.wording import listed, quoted
 
 
@@ -76,7 +76,7 @@ def _damaged(kind: str) -> Iterator[None]:
 def _from_grid(name: str, grid: Grid, options: ReadOptions, notes: list[str]) -> Table:
     unit = "row" if grid.sep is None else "line"
     names, cells, lines = find_table(grid, options, notes, unit)
-    columns = name_columns(names, list(cells.T), notes)
+    columns = name_columns(list(map(Column, names, cells.T)), notes)
     return Table(name, columns, lines, options, notes, unit, grid.sep)
 
 
@@ -87,14 +87,11 @@ def from_frame(name: str, frame: pd.DataFrame, options: ReadOptions, notes: list
         lines = lines[(lines < span.start) | (lines >= span.stop)]
     if not (len(lines) and len(frame.columns)):
         raise ValueError("The file has no rows of data.")
-    stored = [frame.iloc[lines - 1, j].reset_index(drop=True) for j in range(frame.shape[1])]
+    stored = [column for _, column in frame.iloc[lines - 1].reset_index(drop=True).items()]
     unnamed = isinstance(frame.columns, pd.RangeIndex)
     names = ["" if unnamed else as_name(str(label)) for label in frame.columns]
-    cells = [_cells(column) for column in stored]
-    columns = name_columns(names, cells, notes)
-    originals = {id(these): column for these, column in zip(cells, stored, strict=True)}
-    for column in columns:
-        column.stored = originals[id(column.cells)]
+    given = zip(names, stored, strict=True)
+    columns = name_columns([Column(name, _cells(own), stored=own) for name, own in given], notes)
     return Table(name, columns, lines, options, notes)
 
 

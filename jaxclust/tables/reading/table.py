@@ -208,19 +208,17 @@ def _folded(name: str) -> str:
     return re.sub(r"[ _]", "", as_name(name).casefold())
 
 
-def name_columns(names: list[str], cells: list[np.ndarray], notes: list[str]) -> list[Column]:
+def name_columns(given: list[Column], notes: list[str]) -> list[Column]:
     """Columns with distinct names. One with neither a name nor a cell is no column."""
-    columns: list[Column] = []
-    taken: set[str] = set()
-    for number, (given, column) in enumerate(zip(names, cells, strict=True), 1):
-        if not given and column.dtype == object and not any(cell.strip() for cell in column):
+    columns: dict[str, Column] = {}
+    for number, column in enumerate(given, 1):
+        if not (column.name or column.typed or any(cell.strip() for cell in column.cells)):
             continue
-        name = given or f"column {number}"
-        if name in taken:
+        name = column.name or f"column {number}"
+        if name in columns:
             notes.append(
                 f"Column {number} repeats the name {quoted(name)}, and has its number added."
             )
             name = f"{name} ({number})"
-        taken.add(name)
-        columns.append(Column(name, column, bool(given)))
-    return columns
+        columns[name] = dataclasses.replace(column, name=name, named=bool(column.name))
+    return list(columns.values())

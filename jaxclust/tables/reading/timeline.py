@@ -186,10 +186,7 @@ def _are_recent(values: np.ndarray, role: str | None) -> bool:
 
 def _combine(table: Table, columns: list[Column], parts: list[pd.Index]) -> Timeline:
     """One timeline from columns that run from the largest unit to the smallest."""
-    ranks = np.zeros(len(table), np.int64)
-    for part in parts:
-        own, distinct = pd.factorize(part, sort=True)
-        ranks = pd.factorize(ranks * len(distinct) + own, sort=True)[0]
+    ranks = pd.Series(0, range(len(table))).groupby(parts).ngroup().to_numpy()
     first, last = parts[0], parts[-1]
     if len(parts) == 1 and not isinstance(first, pd.TimedeltaIndex):
         labels = first
