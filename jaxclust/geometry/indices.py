@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxclust.core import frames
 from jaxclust.core.checks import is_traced
@@ -16,13 +16,14 @@ from jaxclust.core.precision import Units
 from jaxclust.core.results import Result
 from jaxclust.core.status import Status, first_status
 from jaxclust.geometry import moments, pairwise
+from jaxclust.geometry.strips import in_strips
 from jaxclust.runtime.solve import solve
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_SILHOUETTE_WORK = 1e13  # n^2 (d + 8): about half an hour
-_STRIP = 64  # rows whose distances to all rows are held at a time
+_STRIP = 64  # rows whose distances to all rows a CPU holds at a time
 
 
 class ClusterIndices(Result):
@@ -130,9 +131,7 @@ def _silhouettes(x: Array, w: Array, labels: Array, sizes: Array) -> Array:
         b = jnp.where(home | (sizes == 0)[:, None], jnp.finfo(x.dtype).max, means).min(axis=0)
         return jnp.where(mates > 0, pairwise.ratio(b - a, jnp.maximum(a, b)), 0)
 
-    width = min(_STRIP, size)
-    order = jnp.minimum(jnp.arange(size + -size % width, dtype=jnp.int32), size - 1)
-    return lax.map(jax.checkpoint(strip), order.reshape(-1, width)).ravel()[:size]
+    return in_strips(jax.checkpoint(strip), jnp.arange(size, dtype=jnp.int32), size, _STRIP)
 
 
 def _as_codes(name: str, labels: Any, lone: bool) -> Any:
@@ -178,6 +177,9 @@ def cluster_indices(
         labels: The cluster of each row: integers of at least 0, strings or categories.
         silhouette: Whether to compute it. It takes O(n^2 d) time, and the rest O(n d).
         batched: The first axis of `x` counts problems. `labels` may have it too.
+
+    Returns:
+        A `ClusterIndices`, with a field for each measure.
 
     Example:
         >>> from jaxclust import cluster_indices

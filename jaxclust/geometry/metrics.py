@@ -160,10 +160,10 @@ class Metric:
     def between(self, a: Array, b: Array) -> Array:
         """Dissimilarities `(m, n)` between prepared points `(d, m)` and `(d, n)`, unchecked."""
         if self.function is not None:
-            return pairwise.in_strips(self._call, a, b, depth=len(a))
+            return pairwise.by_strips(self._call, a, b, depth=len(a))
         formula = _FORMULAS[self.name]
         if self.p is not None:
-            return pairwise.in_strips(functools.partial(formula, p=self.p), a, b)
+            return pairwise.by_strips(functools.partial(formula, p=self.p), a, b)
         return pairwise.tiled(formula, a, b)
 
     def _call(self, a: Array, b: Array) -> Array:

@@ -8,9 +8,10 @@ few columns are written out, so that XLA fuses them into one vectorised pass ove
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxclust.geometry.strips import in_strips
 
 Term = Callable[[Array, Array], Array]
 
@@ -37,26 +38,16 @@ def fold_columns(term: Term, a: Array, b: Array, join: Term = jnp.add) -> Array:
     return lax.scan(lambda total, ab: (over(ab[0], ab[1], total), None), first, rest)[0]
 
 
-def in_strips(formula: Term, a: Array, b: Array, depth: int = 1) -> Array:
+def by_strips(formula: Term, a: Array, b: Array, depth: int = 1) -> Array:
     """`formula(a, b)` for a few points of `a` at a time. It holds `depth` numbers for each pair."""
-    m, n = a.shape[1], b.shape[1]
-    budget = _TILE if jax.default_backend() == "cpu" else 2**24
-    height = max(budget // (n * depth), 8 if depth == 1 else 1)
-    if m <= height:
-        return formula(a, b)
-
-    def strip(i: Array, out: Array) -> Array:
-        first = jnp.minimum(i * height, m - height)  # the last strip overlaps the one before
-        part = formula(lax.dynamic_slice_in_dim(a, first, height, axis=1), b)
-        return lax.dynamic_update_slice_in_dim(out, part, first, axis=0)
-
-    strips = jnp.arange(-(-m // height), dtype=jnp.int32)
-    return lax.scan(lambda out, i: (strip(i, out), None), jnp.zeros((m, n), a.dtype), strips)[0]
+    numbers = b.shape[1] * depth
+    cached = max(_TILE // numbers, 8 if depth == 1 else 1)
+    return in_strips(lambda some: formula(some, b), a, numbers, cached, axis=1)
 
 
 def tiled(formula: Term, a: Array, b: Array) -> Array:
     """`formula(a, b)`, in strips if it needs several passes."""
-    return formula(a, b) if len(a) <= _UNROLLED else in_strips(formula, a, b)
+    return formula(a, b) if len(a) <= _UNROLLED else by_strips(formula, a, b)
 
 
 def root(value: Array, p: float = 2) -> Array:

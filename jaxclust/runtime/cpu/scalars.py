@@ -1,4 +1,7 @@
-"""Reading, writing and looping one number at a time, for code that `native` compiles."""
+"""Loops, sums and minima for code that `native` compiles, which holds no long float reduction.
+
+Such code must also index by slices alone, so the functions of `core.indexing` are offered here.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,54 +9,53 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxclust.core.indexing import get as get
+from jaxclust.core.indexing import part as part
+from jaxclust.core.indexing import pick as pick
+from jaxclust.core.indexing import put as put
+from jaxclust.core.indexing import repeat as repeat
+
 _LONG = 1024
 _PART = 128
+_BLOCK = 2048
 
 
-def _corner(place: tuple[Any, ...], ndim: int, kind: Any) -> list[Array]:
-    return [kind(i) for i in (*place, *[0] * (ndim - len(place)))]
+def for_each(flags: Array, step: Callable[[Array, Any], Any], state: Any) -> Any:
+    """`step(i, state)` for the flagged places, in order."""
 
+    def seek(i: Array) -> Array:
+        return lax.while_loop(lambda i: (i < len(flags)) & ~get(flags, i), lambda i: i + 1, i)
 
-def part(array: Array, starts: tuple[Any, ...], sizes: Any, kind: Any = jnp.int32) -> Array:
-    """A slice, moved to lie inside the array. XLA fuses it, but not a static slice of `get`.
-
-    Args:
-        kind: The type of the indices. Unsigned ones save some instructions, if none is below 0.
-    """
-    corner = _corner(starts, array.ndim, kind)
-    return lax.dynamic_slice(array, corner, sizes, allow_negative_indices=False)
-
-
-def get(array: Array, *place: Any, kind: Any = jnp.int32) -> Array:
-    """`array[place]` for non-negative indices, as a slice and never as a gather."""
-    rest = array.shape[len(place) :]
-    return part(array, place, (*[1] * len(place), *rest), kind).reshape(rest)
-
-
-def put(array: Array, value: Any, *place: Any, kind: Any = jnp.int32) -> Array:
-    """The array with `value` written from `place` on, as a slice and never as a scatter."""
-    value = jnp.asarray(value, array.dtype)
-    value = value.reshape(*[1] * (array.ndim - value.ndim), *value.shape)
-    corner = _corner(place, array.ndim, kind)
-    return lax.dynamic_update_slice(array, value, corner, allow_negative_indices=False)
-
-
-def repeat(count: Any, step: Callable[[Array, Any], Any], state: Any) -> Any:
-    """`step(i, state)` for i below `count`. Unlike `cond`, a count of 0 or 1 copies no state."""
-    return lax.fori_loop(jnp.int32(0), jnp.asarray(count, jnp.int32), step, state)
-
-
-def pick(array: Array, places: Array) -> Array:
-    """`array[places]`, with places out of range taken as the nearest end."""
-    return array.at[places].get(mode="clip", wrap_negative_indices=False)
+    return lax.while_loop(
+        lambda carry: carry[0] < len(flags),
+        lambda carry: (seek(carry[0] + 1), step(*carry)),
+        (seek(jnp.int32(0)), state),
+    )[1]
 
 
 def total(values: Array) -> Array:
-    """The sum of a vector. XLA gives a long plain sum to a library, which `native` cannot call."""
+    """The sum of a vector, by vector instructions."""
     if len(values) <= _LONG:
         return values.sum()
     parts = jnp.pad(values, (0, -len(values) % _PART)).reshape(-1, _PART)
     return repeat(len(parts), lambda i, sums: sums + get(parts, i), jnp.zeros_like(parts[0])).sum()
+
+
+def row_sums(values: Array) -> Array:
+    """Sums over the last axis, fused with what computes the values. Long rows go by blocks."""
+    *lead, count = values.shape
+    if count > 2 * _BLOCK:
+        whole = count - count % _BLOCK
+        blocks = row_sums(row_sums(values[..., :whole].reshape(*lead, -1, _BLOCK)))
+        return blocks + row_sums(values[..., whole:]) if whole < count else blocks
+    if count <= 8:
+        return sum((values[..., j] for j in range(1, count)), values[..., 0])
+    half, zero = count // 2, jnp.zeros((), values.dtype)
+    halves = values[..., :half], values[..., half : 2 * half]
+    low, high = lax.reduce(
+        halves, (zero, zero), lambda p, q: (p[0] + q[0], p[1] + q[1]), [len(lead)]
+    )
+    return low + high + values[..., -1] if count % 2 else low + high
 
 
 def least(values: Array) -> tuple[Array, Array]:
