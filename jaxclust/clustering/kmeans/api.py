@@ -47,6 +47,9 @@ def kmeans(
         weights: A weight of at least 0 for each row.
         batched: The first axis of `x` counts problems. `init` and `weights` may have it too.
 
+    Returns:
+        A `Clustering` with `labels`, `centers`, `sizes` and `loss`. Its `predict` labels new rows.
+
     Example:
         >>> from jaxclust import kmeans
         >>> fit = kmeans([0, 4, 7], 2, init=[2, 7])

@@ -6,16 +6,12 @@ They stay small, so a mean is right to its last digits however many rows and how
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.clustering.kmeans import scalar
-from jaxclust.clustering.kmeans.points import Points
-from jaxclust.clustering.kmeans.scalar import add, at, loop, native_on_cpu, put
+from jaxclust.clustering.kmeans.points import Points, Sums
+from jaxclust.core.indexing import add, get, pick, put
 from jaxclust.geometry import pairwise
-
-_BLOCK = 4096  # rows that are added up one after another, which bounds the rounding in float32
 
 
 class Groups(NamedTuple):
@@ -26,80 +22,20 @@ class Groups(NamedTuple):
     members: Array
 
 
-class Sums(NamedTuple):
-    """Each cluster's weighted differences from its anchor, weight, count and perhaps squares."""
-
-    offsets: Array
-    mass: Array
-    members: Array
-    squares: Array | None = None
-
-
-def _include(sums: Sums, points: Points, i: Array, label: Array, anchors: Array, sign: int) -> Sums:
-    """The sums with row `i` added to a cluster, or taken out of it."""
-    offset = points.row(i) - at(anchors, label)
-    w = sign * (1 if points.w is None else at(points.w, i))
-    counted = sign if points.w is None else jnp.sign(w).astype(jnp.int32)
+def include(sums: Sums, points: Points, i: Array, label: Array, anchors: Array, sign: int) -> Sums:
+    """The sums with row `i` added to a cluster, or taken out of it. `weighed` must follow."""
+    offset, w = points.row(i) - get(anchors, label), sign * points.weight(i)
     return Sums(
-        add(sums.offsets, label, w * offset),
-        sums.mass if points.w is None else add(sums.mass, label, w),
-        add(sums.members, label, counted),
-        None if sums.squares is None else add(sums.squares, label, w * offset * offset),
+        add(sums.offsets, w * offset, label),
+        sums.mass if points.w is None else add(sums.mass, w, label),
+        add(sums.members, sign if points.w is None else jnp.sign(w).astype(jnp.int32), label),
+        None if sums.squares is None else add(sums.squares, w * offset * offset, label),
     )
 
 
-def _weighed(sums: Sums, points: Points) -> Sums:
+def weighed(sums: Sums, points: Points) -> Sums:
+    """The sums with each cluster's count as its weight, if the rows have no weights."""
     return sums._replace(mass=sums.members.astype(sums.mass.dtype)) if points.w is None else sums
-
-
-def tally(points: Points, labels: Array, anchors: Array, squares: bool = False) -> Sums:
-    """The sums of all clusters."""
-    k, blank = len(anchors), jnp.zeros_like(anchors)
-    if not scalar.on_cpu():
-        offsets, w = points.x - anchors[labels], points.weights
-        terms = Sums(w[:, None] * offsets, w, points.counted.astype(jnp.int32))
-        terms = terms._replace(squares=terms.offsets * offsets if squares else None)
-        return jax.tree.map(lambda a: jax.ops.segment_sum(a, labels, k), terms)
-    zero = Sums(blank, blank[:, 0], jnp.zeros(k, jnp.int32), blank if squares else None)
-
-    def include(i: Array, sums: Sums) -> Sums:
-        return _include(sums, points, i, at(labels, i), anchors, 1)
-
-    def block(j: Array, sums: Sums) -> Sums:
-        part = loop(j * _BLOCK, jnp.minimum((j + 1) * _BLOCK, points.n), include, zero)
-        return jax.tree.map(jnp.add, sums, part)
-
-    if len(labels) <= _BLOCK or anchors.dtype == jnp.float64:
-        return _weighed(loop(0, points.n, include, zero), points)
-    return _weighed(loop(0, (points.n - 1) // _BLOCK + 1, block, zero), points)
-
-
-def tally_changes(points: Points, labels: Array, before: Array, groups: Groups) -> Sums:
-    """`tally` about the means of the labels `before`, from the rows that changed."""
-
-    def next_change(i: Array) -> Array:
-        return lax.while_loop(
-            lambda i: (i < points.n) & (at(labels, i) == at(before, i)), lambda i: i + 1, i
-        )
-
-    def move(state: tuple[Array, Sums]) -> tuple[Array, Sums]:
-        i, sums = state
-        sums = _include(sums, points, i, at(before, i), groups.centers, -1)
-        return next_change(i + 1), _include(sums, points, i, at(labels, i), groups.centers, 1)
-
-    start = next_change(jnp.int32(0)), Sums(jnp.zeros_like(groups.centers), *groups[1:])
-    return _weighed(lax.while_loop(lambda s: s[0] < points.n, move, start)[1], points)
-
-
-def gaps(points: Points, labels: Array, centers: Array) -> Array:
-    """The squared distance from each row to its own centre."""
-    if not scalar.on_cpu():
-        return scalar.squared_length(points.x - centers[labels])
-
-    def of_row(i: Array, out: Array) -> Array:
-        return put(out, i, scalar.squared_length(points.row(i) - at(centers, at(labels, i))))
-
-    return loop(0, points.n, of_row, jnp.zeros(len(labels), centers.dtype))
 
 
 def means(sums: Sums, anchors: Array) -> Groups:
@@ -116,33 +52,32 @@ def fill_empty(points: Points, labels: Array, sums: Sums, anchors: Array) -> tup
 
     def fill(state: tuple[Array, Array, Array, Sums]) -> tuple[Array, Array, Array, Sums]:
         step, labels, anchors, sums = state
-        free = points.counted & (sums.members.at[labels].get(mode="promise_in_bounds") > 1)
-        i = lax.argmax(jnp.where(free, gaps(points, labels, anchors), -1), 0, jnp.int32)
+        free = points.counted & (pick(sums.members, labels) > 1)
+        i = lax.argmax(jnp.where(free, points.gaps(labels, anchors), -1), 0, jnp.int32)
         empty = lax.argmin(sums.members, 0, jnp.int32)
-        sums = _include(sums, points, i, at(labels, i), anchors, -1)
-        anchors = put(anchors, empty, points.row(i))
-        sums = sums._replace(offsets=put(sums.offsets, empty, jnp.zeros_like(anchors[0])))
-        sums = _include(sums, points, i, empty, anchors, 1)
-        return step + 1, put(labels, i, empty), anchors, sums
+        sums = include(sums, points, i, get(labels, i), anchors, -1)
+        anchors = put(anchors, points.row(i), empty)
+        sums = sums._replace(offsets=put(sums.offsets, jnp.zeros_like(anchors[0]), empty))
+        sums = include(sums, points, i, empty, anchors, 1)
+        return step + 1, put(labels, empty, i), anchors, sums
 
     _, labels, anchors, sums = lax.while_loop(
-        lambda s: (s[0] < len(anchors)) & (scalar.in_use(s[3].members, points.used, 1).min() == 0),
+        lambda s: (s[0] < len(anchors)) & (points.in_use(s[3].members, 1).min() == 0),
         fill,
         (jnp.int32(0), labels, anchors, sums),
     )
-    return labels, means(_weighed(sums, points), anchors)
+    return labels, means(weighed(sums, points), anchors)
 
 
 def regroup(points: Points, labels: Array, anchors: Array) -> tuple[Array, Groups]:
     """The clusters of these labels, and the labels once empty clusters are filled."""
-    return fill_empty(points, labels, tally(points, labels, anchors), anchors)
+    return fill_empty(points, labels, points.tally(labels, anchors), anchors)
 
 
-@native_on_cpu
 def measure(points: Points, labels: Array, anchors: Array) -> tuple[Groups, Array]:
     """The clusters of these labels, and their sums of squares."""
-    sums = tally(points, labels, anchors, squares=True)
+    sums = points.tally(labels, anchors, squares=True)
     groups = means(sums, anchors)
     assert sums.squares is not None
     excess = sums.offsets * pairwise.ratio(sums.offsets, sums.mass[:, None])
-    return groups, scalar.total(jnp.maximum(sums.squares - excess, 0))
+    return groups, points.total(jnp.maximum(sums.squares - excess, 0))

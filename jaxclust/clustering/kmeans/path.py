@@ -1,5 +1,6 @@
 """k-means for every k up to a limit, and Hartigan's rule for choosing among them."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,9 +11,9 @@ from jax import Array
 from jaxclust.clustering.kmeans import search
 from jaxclust.clustering.kmeans.options import configure
 from jaxclust.clustering.kmeans.result import Clustering
-from jaxclust.clustering.kmeans.scalar import loop, put, total
 from jaxclust.core import frames
 from jaxclust.core.checks import check_count, check_memory, is_traced
+from jaxclust.core.indexing import put
 from jaxclust.core.inputs import load
 from jaxclust.core.kernel import Params, Rows, StagedKernel
 from jaxclust.core.precision import Units
@@ -106,19 +107,17 @@ def _table(path: ClusterPath) -> "pd.DataFrame":
     return pd.DataFrame(columns, index=index)
 
 
-class Path(StagedKernel):
-    """One stage for each k. They share the compiled search of `widest`, with k traced."""
-
-    widest: search.KMeans
+class Path(search.KMeans):
+    """One stage for each count of clusters up to `k`. They share one search, with it traced."""
 
     def stages(self, n: int, d: int) -> int:
-        return self.widest.k
+        return self.k
 
-    def __call__(self, rows: Rows, params: Params) -> ClusterPath:
-        return self.widest.whole(super().__call__, rows, params)
+    def solve(self, rows: Rows, params: Params) -> ClusterPath:
+        return StagedKernel.__call__(self, rows, params)
 
     def start(self, rows: Rows, params: Params) -> Any:
-        problem, best = self.widest.start(rows, params)
+        problem, best = super().start(rows, params)
         (max_k, d), dtype = best.descent.groups.centers.shape, rows.x.dtype
         shapes = (rows.size,), (max_k, d), (max_k,), (max_k,), (), (), ()
         dtypes = jnp.int32, dtype, jnp.int32, dtype, dtype, jnp.int32, jnp.int32
@@ -128,20 +127,16 @@ class Path(StagedKernel):
     def advance(self, rows: Rows, params: Params, state: Any, stage: Array) -> Any:
         problem, best, fits = state
         k = stage + 1
-        narrowed = problem._replace(points=problem.points._replace(used=k))
-        searches = jnp.where(k == 1, 0, sum(self.widest.effort(rows.n, rows.x.shape[1], k)))
-        best = loop(
-            -1,
-            searches,
-            lambda i, best: self.widest.advance(rows, params, (narrowed, best), i)[1],
-            best._replace(loss=jnp.full_like(best.loss, jnp.inf)),
-        )
-        fit = self.widest.finish(rows, params, (narrowed, best))
-        return problem, best, jax.tree.map(lambda all_k, one: put(all_k, stage, one), fits, fit)
+        narrowed = problem._replace(points=dataclasses.replace(problem.points, used=k))
+        count = jnp.where(k == 1, 0, sum(self.effort(rows.n, rows.x.shape[1], k)))
+        best = best._replace(loss=jnp.full_like(best.loss, jnp.inf))
+        best = self.searches(rows, params, narrowed, best, (-1, count))
+        fit = super().finish(rows, params, (narrowed, best))
+        return problem, best, jax.tree.map(lambda all_k, one: put(all_k, one, stage), fits, fit)
 
     def finish(self, rows: Rows, params: Params, state: Any) -> ClusterPath:
         fits = state[2]
-        criteria = _criteria(fits.loss, _counted(rows))
+        criteria = _criteria(fits.loss, rows)
         enough = jnp.append(criteria["hartigan"] <= _RULE_OF_THUMB, True)
         fatal = jnp.where(is_fatal(fits.status), fits.status, 0).max()
         return ClusterPath(
@@ -156,34 +151,27 @@ class Path(StagedKernel):
         )
 
     def rescore(self, rows: Rows, params: Params, result: Any) -> dict[str, Array]:
-        fits = jax.vmap(lambda labels: search.rescore(rows, labels, self.widest.k))(result.labels)
-        return _criteria(fits.pop("loss"), _counted(rows)) | fits
+        fits = jax.vmap(lambda labels: search.rescore(rows, labels, self.k))(result.labels)
+        return _criteria(fits.pop("loss"), rows) | fits
 
     def work(self, n: int, d: int) -> float:
-        return self.widest.k * self.widest.work(n, d)
+        return self.k * super().work(n, d)
 
     def footprint(self, n: int, d: int) -> float:
-        return self.widest.footprint(n, d) + n * self.widest.k
-
-    def least_rows(self) -> int:
-        return self.widest.k
+        return super().footprint(n, d) + n * self.k
 
     def units(self) -> Units:
-        return self.widest.units() | {"losses": 2}
+        return super().units() | {"losses": 2}
 
     def explain(self, status: Status) -> str:
         if status == Status.INFEASIBLE:
-            return f"there are fewer than max_k={self.widest.k} rows with weight; lower max_k"
-        return self.widest.explain(status)
+            return f"there are fewer than max_k={self.k} rows with weight; lower max_k"
+        return super().explain(status)
 
 
-def _counted(rows: Rows) -> Array:
-    return total((rows.weights > 0).astype(rows.x.dtype))
-
-
-def _criteria(losses: Array, n: Array) -> dict[str, Array]:
-    """What follows from the losses of `n` rows."""
-    total = losses[0]
+def _criteria(losses: Array, rows: Rows) -> dict[str, Array]:
+    """What follows from the losses of these rows."""
+    total, n = losses[0], (rows.weights > 0).sum(dtype=jnp.int32).astype(losses.dtype)
     kept = jnp.where(losses > jnp.finfo(losses.dtype).eps ** 3 * total, losses, 0)  # less is noise
     gains, rest = kept[:-1] - kept[1:], kept[1:]
     freedom = n - jnp.arange(2, len(losses) + 1, dtype=losses.dtype)
@@ -221,6 +209,9 @@ def kmeans_path(
         init: A named start of `kmeans`. Centres and labels would fit one k only.
         key, method, restarts, swaps, max_iter, weights, batched: As in `kmeans`.
 
+    Returns:
+        A `ClusterPath`, with the chosen `k` and the `losses`. `.at(k)` gives one partition.
+
     Example:
         >>> from jaxclust import kmeans_path
         >>> path = kmeans_path([0, 1, 2, 20, 21, 22, 50, 51, 52], 5, key=0)
@@ -248,4 +239,4 @@ def kmeans_path(
         2 * problems.count * max_k * (4 * problems.n + 8 * max_k * problems.d),
         "Lower max_k, or call kmeans for the k that you want.",
     )
-    return solve(Path(widest), problems, params)
+    return solve(Path(**vars(widest)), problems, params)

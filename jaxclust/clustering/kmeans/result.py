@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxclust.clustering.kmeans.nearest import finder
+from jaxclust.clustering.kmeans.cpu.points import CpuPoints
 from jaxclust.clustering.kmeans.points import Points
 from jaxclust.core import frames
 from jaxclust.core.checks import is_traced
@@ -98,14 +98,16 @@ def _cluster_frame(result: Clustering) -> "pd.DataFrame":
 
 class _Predict(Kernel):
     k: int
+    tuned: bool = False
 
     def __call__(self, rows: Rows, params: Params) -> Values:
         centers = params["centers"]
         spare = jnp.isnan(centers[:, :1])  # the last slots, where k varies
         used, centers = self.k - spare.sum(dtype=jnp.int32), jnp.where(spare, centers[:1], centers)
         unit = moments.safe_unit(jnp.maximum(jnp.abs(centers).max(), jnp.abs(rows.x).max()))
-        points = Points(rows.x / unit, None, jnp.asarray(rows.n, jnp.int32))
-        labels = finder(points, self.k).nearest(centers / unit, used)
+        fields = rows.x / unit, None, jnp.asarray(rows.n, jnp.int32), used
+        points = CpuPoints(*fields).for_centers(self.k) if self.tuned else Points(*fields)
+        labels = points.nearest(centers / unit)
         status = first_status((~jnp.isfinite(centers).all(), Status.NONFINITE))
         return Values(jnp.where(rows.mask, labels, -1), status)
 

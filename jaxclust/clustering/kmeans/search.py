@@ -1,6 +1,7 @@
 """The k-means kernel: restarts, then swaps, each followed by a local search."""
 
-from collections.abc import Callable
+import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,19 +9,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.clustering.kmeans import groups as grouping
-from jaxclust.clustering.kmeans import scalar, starts
+from jaxclust.clustering.kmeans import starts
+from jaxclust.clustering.kmeans.cpu import points as cpu
+from jaxclust.clustering.kmeans.cpu.lloyd import lloyd_by_changes
 from jaxclust.clustering.kmeans.lloyd import Descent, lloyd
-from jaxclust.clustering.kmeans.nearest import Finder, finder, is_small
-from jaxclust.clustering.kmeans.points import Origin, Points, as_points
+from jaxclust.clustering.kmeans.points import Origin, Points
 from jaxclust.clustering.kmeans.result import UNITS, Clustering
-from jaxclust.clustering.kmeans.scalar import in_use, loop, native_on_cpu
 from jaxclust.clustering.kmeans.transfers import transfers
+from jaxclust.clustering.restarts import best_search, round_width
 from jaxclust.core.kernel import LOCATION, Params, Rows, StagedKernel
 from jaxclust.core.precision import Units
 from jaxclust.core.status import Status, first_status
 from jaxclust.geometry import moments
-from jaxclust.runtime.cpu.compiler import native
-from jaxclust.runtime.cpu.lanes import NO_LANES
 
 RANDOM_STARTS = ("k-means++", "random", "random-partition")
 
@@ -29,15 +29,12 @@ _MOST_RESTARTS = 10
 _MOST_SWAPS = 400
 _FIRST_SWAP = 2**31  # swap j draws from fold_in(key, _FIRST_SWAP + j)
 
-_gaps, _regroup = native_on_cpu(grouping.gaps), native_on_cpu(grouping.regroup)
-
 
 class Problem(NamedTuple):
     """What every search of one problem reads."""
 
     points: Points
     origin: Origin
-    finder: Finder
 
 
 class Best(NamedTuple):
@@ -49,7 +46,7 @@ class Best(NamedTuple):
 
 
 class KMeans(StagedKernel):
-    """One stage is one local search. `restarts` or `swaps` of None follow the problem's size.
+    """One stage is a round of local searches. `restarts` or `swaps` of None go by the size.
 
     Attributes:
         init: A name of `RANDOM_STARTS`, "density", "sum-score", "centers" or "labels".
@@ -60,6 +57,7 @@ class KMeans(StagedKernel):
     init: str
     restarts: int | None
     swaps: int | None
+    tuned: bool = False
 
     def effort(self, n: Any, d: int, k: Any) -> tuple[Any, Any]:
         """The restarts and swaps for `n` real rows and `k` clusters, which may be traced."""
@@ -74,71 +72,81 @@ class KMeans(StagedKernel):
             swaps = most(least(searches - restarts, least(3 * least(k, 99) ** 2, _MOST_SWAPS)), 0)
         return restarts, swaps
 
+    def width(self, n: int, d: int) -> int:
+        """The searches that run at once: as many as there are restarts, or one on a CPU."""
+        numbers = n * (3.0 * d + 12 + self.k)
+        return 1 if self.tuned else round_width(self.effort(n, d, self.k)[0], numbers)
+
     def stages(self, n: int, d: int) -> int:
-        return sum(self.effort(n, d, self.k))
+        return -(-sum(self.effort(n, d, self.k)) // self.width(n, d))
 
-    def __call__(self, rows: Rows, params: Params) -> Clustering:
-        return self.whole(self._solve, rows, params)
+    def __call__(self, rows: Rows, params: Params) -> Any:
+        if (
+            self.tuned
+            and cpu.is_small(rows.x, self.k)
+            and self.init not in ("density", "sum-score")
+        ):
+            return cpu.as_one_function(self.solve, rows, params)
+        return self.solve(rows, params)
 
-    def whole(self, solve: Callable[[Rows, Params], Any], rows: Rows, params: Params) -> Any:
-        """`solve(rows, params)`, as one native function if the problem is small.
-
-        That spares the dispatch of each operation, and compiles in half the time.
-        """
-        if not is_small(rows.x, self.k) or self.init in ("density", "sum-score"):
-            return solve(rows, params)
-
-        def run(x: Array, w: Array | None, n: Array | None, params: Params) -> Any:
-            return solve(Rows(x, w, rows.size if n is None else n), params)
-
-        return native(run)(rows.x, rows.w, rows.n if rows.padded else None, params)
-
-    def _solve(self, rows: Rows, params: Params) -> Clustering:
-        problem, best = self.start(rows, params)
+    def solve(self, rows: Rows, params: Params) -> Any:
+        """All stages."""
+        problem, best = KMeans.start(self, rows, params)
         total = sum(self.effort(rows.n, rows.x.shape[1], self.k))
         if isinstance(total, int) and total == 1:
-            best = best._replace(descent=self._search(rows, params, problem, best, jnp.int32(0)))
+            best = self._search(rows, params, problem, jnp.int32(0), best)
         else:
-            best = loop(0, total, lambda i, b: self.advance(rows, params, (problem, b), i)[1], best)
+            best = self.searches(rows, params, problem, best, (0, total))
         return self.finish(rows, params, (problem, best))
 
-    def start(self, rows: Rows, params: Params) -> tuple[Problem, Best]:
-        small = is_small(rows.x, self.k)
-        points, origin = as_points(rows, small, lazy=self.method == "lloyd" and not small)
-        size, d = points.data.shape
-        blank = Descent.before(jnp.zeros(size, jnp.int32), jnp.zeros((self.k, d), rows.x.dtype))
-        best = Best(blank, jnp.full((), jnp.inf, rows.x.dtype), jnp.zeros(size, rows.x.dtype))
-        return Problem(points, origin, finder(points, self.k)), best
+    def start(self, rows: Rows, params: Params) -> Any:
+        by_lloyd = self.method == "lloyd"
+        problem = Problem(
+            *(cpu.points_of(rows, self.k, by_lloyd) if self.tuned else Points.of(rows))
+        )
+        (size, d), dtype = rows.x.shape, rows.x.dtype
+        blank = Descent.before(jnp.zeros(size, jnp.int32), jnp.zeros((self.k, d), dtype))
+        return problem, Best(blank, jnp.full((), jnp.inf, dtype), jnp.zeros(size, dtype))
 
-    def advance(self, rows: Rows, params: Params, state: Any, stage: Array) -> tuple[Problem, Best]:
-        """One more search. Along a path, stage -1 adds a centre to the best partition so far."""
-        problem, best = state
-        descent = self._search(rows, params, problem, best, stage)
-        gaps = _gaps(problem.points, descent.labels, descent.groups.centers)
-        loss = scalar.total(problem.points.weights * gaps)
-        # The same partition under other labels must not win by rounding.
-        better = jnp.isinf(best.loss) | (loss < best.loss * (1 - 16 * jnp.finfo(loss.dtype).eps))
-        found = Best(descent, loss, gaps)
-        return problem, jax.tree.map(lambda new, old: jnp.where(better, new, old), found, best)
+    def advance(self, rows: Rows, params: Params, state: Any, stage: Array) -> Any:
+        (problem, best), width = state, self.width(*rows.x.shape)
+        stop = jnp.minimum((stage + 1) * width, sum(self.effort(rows.n, rows.x.shape[1], self.k)))
+        return problem, self.searches(rows, params, problem, best, (stage * width, stop))
 
-    def finish(self, rows: Rows, params: Params, state: Any) -> Clustering:
-        (points, origin, finder), (descent, _, _) = state
+    def searches(
+        self, rows: Rows, params: Params, problem: Problem, best: Best, numbers: tuple[Any, Any]
+    ) -> Best:
+        """The best after a range of searches. Along a path, search -1 adds a centre to `best`."""
+
+        def wins(found: Best, best: Best) -> Array:
+            # The same partition under other labels must not win by rounding.
+            share = 1 - 16 * jnp.finfo(best.loss.dtype).eps
+            return jnp.isinf(best.loss) | (found.loss < best.loss * share)
+
+        k = self.k if problem.points.used is None else problem.points.used
+        restarts = self.effort(rows.n, rows.x.shape[1], k)[0]
+        search = functools.partial(self._search, rows, params, problem)
+        return best_search(search, wins, best, numbers, restarts, self.width(*rows.x.shape))
+
+    def finish(self, rows: Rows, params: Params, state: Any) -> Any:
+        (points, origin), (descent, _, _) = state
         labels = descent.labels
-        groups, squares = grouping.measure(points, labels, descent.groups.centers)
+        groups, squares = points.run(grouping.measure, labels, descent.groups.centers)
         sizes = groups.members
         if points.w is not None:  # rows without weight took no part
-            labels = jnp.where(points.counted, labels, finder.nearest(groups.centers, points.used))
-            sizes = grouping.measure(points._replace(w=None), labels, groups.centers)[0].members
+            labels = jnp.where(points.counted, labels, points.nearest(groups.centers))
+            every_row = dataclasses.replace(points, w=None)
+            sizes = every_row.run(grouping.measure, labels, groups.centers)[0].members
         withinss = origin.squares(squares)
-        loss = scalar.total(withinss)
+        loss = points.total(withinss)
         status = first_status(
             *self._faults(rows, params),
-            (in_use(groups.members, points.used, 1).min() == 0, Status.INFEASIBLE),
+            (points.in_use(groups.members, 1).min() == 0, Status.INFEASIBLE),
             (~jnp.isfinite(loss), Status.OVERFLOW),
             (~descent.converged, Status.NOT_CONVERGED),
         )
         labels = jnp.where(rows.mask, labels, -1)
-        centers = in_use(origin.leave(groups.centers), points.used, jnp.nan)
+        centers = points.in_use(origin.leave(groups.centers), jnp.nan)
         return Clustering(labels, centers, sizes, withinss, loss, descent.n_iter, status)
 
     def _faults(self, rows: Rows, params: Params) -> list[tuple[Array, Status]]:
@@ -153,16 +161,20 @@ class KMeans(StagedKernel):
         return []
 
     def _search(
-        self, rows: Rows, params: Params, problem: Problem, best: Best, stage: Array
-    ) -> Descent:
-        start = self.begin(rows, params, problem, best, stage)
-        return self.descend(problem, start, params["max_iter"])
+        self, rows: Rows, params: Params, problem: Problem, number: Array, best: Best
+    ) -> Best:
+        points, start = problem.points, self.begin(rows, params, problem, best, number)
+        descent = self.descend(points, start, params["max_iter"])
+        gaps = points.gaps(descent.labels, descent.groups.centers)
+        return Best(descent, points.total(points.weights * gaps), gaps)
 
-    def descend(self, problem: Problem, start: Descent, max_iter: Array) -> Descent:
+    def descend(self, points: Points, start: Descent, max_iter: Array) -> Descent:
         """Go on with a search until it converges or has made `max_iter` passes in all."""
-        if self.method == "lloyd":
-            return lloyd(problem.points, problem.finder, start, max_iter)
-        return transfers(self.method)(problem.points, start, max_iter)
+        if self.method != "lloyd":
+            return points.run(functools.partial(transfers, method=self.method), start, max_iter)
+        if self.tuned and not cpu.is_small(points.data, self.k):
+            return lloyd_by_changes(points, start, max_iter)
+        return points.run(lloyd, start, max_iter)
 
     def begin(
         self, rows: Rows, params: Params, problem: Problem, best: Best, stage: Array
@@ -190,10 +202,7 @@ class KMeans(StagedKernel):
             if points.used is not None:
                 more = starts.grown(points, groups.centers, best.gaps, k - 1)
                 centers = more if centers is None else jnp.where(stage < 0, more, centers)
-            return nearest(centers) if self._from_labels else None, centers
-
-        def nearest(centers: Array) -> Array:
-            return problem.finder.nearest(centers, points.used)
+            return points.nearest(centers) if self._from_labels else None, centers
 
         swapping = not isinstance(swaps, int) or swaps > 0
         if swapping or points.used is not None:
@@ -202,7 +211,7 @@ class KMeans(StagedKernel):
             labels, centers = fresh()
         if self.method == "lloyd":
             labels = jnp.full(rows.size, -1, jnp.int32)
-        return Descent.before(nearest(centers) if labels is None else labels, centers)
+        return Descent.before(points.nearest(centers) if labels is None else labels, centers)
 
     @property
     def _from_labels(self) -> bool:
@@ -214,9 +223,7 @@ class KMeans(StagedKernel):
         """The labels of a start, if it has any, and its centres."""
         points, origin = problem.points, problem.origin
         if self.init == "centers":
-            far = 2.0 ** (
-                jnp.finfo(points.data.dtype).maxexp // 2 - 12
-            )  # its square is still finite
+            far = 2.0 ** (jnp.finfo(points.data.dtype).maxexp // 2 - 12)  # with a finite square
             return None, jnp.clip(jnp.nan_to_num(origin.enter(params["start"])), -far, far)
         if self.init == "density":
             if "radius" in params:
@@ -233,7 +240,8 @@ class KMeans(StagedKernel):
         else:
             labels = starts.random_partition(len(points.data), k, key)
         anchors = jnp.zeros((self.k, points.data.shape[1]), points.data.dtype)
-        labels, groups = _regroup(points, labels, grouping.measure(points, labels, anchors)[0][0])
+        anchors = points.run(grouping.measure, labels, anchors)[0].centers
+        labels, groups = points.run(grouping.regroup, labels, anchors)
         return labels, groups.centers
 
     def rescore(self, rows: Rows, params: Params, result: Any) -> dict[str, Array]:
@@ -241,10 +249,10 @@ class KMeans(StagedKernel):
 
     def work(self, n: int, d: int) -> float:
         pairs = n * n if self.init == "density" else 0
-        return (10.0 * self.stages(n, d) * n * self.k + pairs) * (d + 4)
+        return (10.0 * sum(self.effort(n, d, self.k)) * n * self.k + pairs) * (d + 4)
 
     def footprint(self, n: int, d: int) -> float:
-        return footprint(n, d)
+        return cpu.footprint(n, d) if self.tuned else self.width(n, d) * n * (3.0 * d + 12 + self.k)
 
     def least_rows(self) -> int:
         return self.k
@@ -262,11 +270,6 @@ class KMeans(StagedKernel):
             Status.NOT_CONVERGED: "k-means did not converge, and its last partition is kept; "
             "raise max_iter",
         }.get(status) or super().explain(status)
-
-
-def footprint(n: int, d: int) -> float:
-    """The numbers in use, but so many that a CPU runs its scalar loops one problem at a time."""
-    return max(n * (3.0 * d + 12), NO_LANES)
 
 
 def rescore(rows: Rows, labels: Array, k: int) -> dict[str, Array]:

@@ -11,31 +11,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.clustering.kmeans import scalar
 from jaxclust.clustering.kmeans.groups import Groups
 from jaxclust.clustering.kmeans.points import Points
+from jaxclust.core.indexing import get, put
 from jaxclust.geometry import moments, pairwise
+from jaxclust.geometry.strips import in_strips
 
 
-@scalar.native_on_cpu
-def _sample(w: Array, merit: Array, draws: Array) -> Array:
+def _sample(points: Points, w: Array, merit: Array, draws: Array) -> Array:
     """An index for each uniform draw, with chances as `w * merit`, or as `w` if that is zero."""
-    mass = w * (merit + 1024 * jnp.finfo(w.dtype).tiny)
-    running = _running_sum(mass) if scalar.on_cpu() else jnp.cumsum(mass)
+    running = points.running_total(w * (merit + 1024 * jnp.finfo(w.dtype).tiny))
     found = jnp.searchsorted(running, draws.astype(w.dtype) * running[-1], side="right")
     return jnp.minimum(found, len(w) - 1)
-
-
-def _running_sum(values: Array) -> Array:
-    def step(carry: tuple[Array, Array], value: Array) -> tuple[tuple[Array, Array], Array]:
-        before, lost = carry
-        after = before + (value + lost)
-        if values.dtype == jnp.float32 and len(values) > 4096:  # Kahan's compensation
-            lost = (value + lost) - (after - before)
-        return (after, lost), after
-
-    zero = jnp.zeros((), values.dtype)
-    return lax.scan(step, (zero, zero), values)[1]
 
 
 def candidates(k: int) -> int:
@@ -55,10 +42,11 @@ def seeds(points: Points, draws: Array, greedy: bool) -> Array:
     def pick(gaps: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
         first, draws = step
         merit = jnp.where(first, 1, gaps if greedy else (gaps > 0).astype(w.dtype))
-        rows = points.convert(points.data[_sample(w, merit, jnp.where(first, draws[0], draws))])
+        drawn = points.run(_sample, w, merit, jnp.where(first, draws[0], draws))
+        rows = points.convert(points.data[drawn])
         after = jnp.minimum(gaps[None], pairwise.squared(rows.T, columns))
-        best = lax.argmin(scalar.total(after * w[None]), 0, jnp.int32)
-        return scalar.at(after, best), scalar.at(rows, best)
+        best = lax.argmin(points.total(after * w[None]), 0, jnp.int32)
+        return get(after, best), get(rows, best)
 
     firsts = jnp.arange(len(draws), dtype=jnp.int32) == 0
     return lax.scan(pick, jnp.full_like(w, jnp.inf), (firsts, draws if greedy else draws[:, :1]))[1]
@@ -70,28 +58,27 @@ def relocated(points: Points, groups: Groups, gaps: Array, draws: Array) -> Arra
     A centre is the likelier to go the less it would cost to merge its cluster with another. It
     lands on a row that is drawn by its share of the loss.
     """
-    centers, mass = groups.centers, groups.mass
-    index = jnp.arange(len(mass), dtype=jnp.int32)
+    columns, mass = groups.centers.T, groups.mass
+    k, index = len(mass), jnp.arange(len(mass), dtype=jnp.int32)
 
-    def merging(j: Array) -> Array:
-        apart, own = (
-            scalar.squared_length(centers - scalar.at(centers, j)[None]),
-            scalar.at(mass, j),
-        )
-        cost = scalar.in_use(apart * (own / (own + mass)) * mass, points.used, jnp.inf)
-        return scalar.least(jnp.where(index == j, jnp.inf, cost))
+    def merging(some: Array) -> Array:
+        own, other = mass[some][None], mass[:, None]
+        cost = pairwise.squared(columns, columns[:, some]) * (own / (own + other)) * other
+        itself = index[:, None] == some[None]
+        return points.bounds(jnp.where(itself, jnp.inf, points.in_use(cost, jnp.inf)))[0]
 
-    cost = scalar.in_use(lax.map(merging, index), points.used, jnp.inf)
-    chance = jnp.where(cost > scalar.least(cost), scalar.least(cost) / cost, 1)
-    gone = _sample(chance, jnp.ones_like(chance), draws[:1])[0]
-    row = _sample(points.weights, gaps, draws[1:2])[0]
-    return scalar.put(centers, gone, points.row(row))
+    cost = points.in_use(in_strips(merging, index, k, 2**15 // k), jnp.inf)
+    least = points.bounds(cost)[0]
+    chance = jnp.where(cost > least, least / cost, 1)
+    gone = points.run(_sample, chance, jnp.ones_like(chance), draws[:1])[0]
+    row = points.run(_sample, points.weights, gaps, draws[1:2])[0]
+    return put(groups.centers, points.row(row), gone)
 
 
 def grown(points: Points, centers: Array, gaps: Array, slot: Array) -> Array:
     """The centres with one more, in `slot`, on the row that adds most to the loss."""
     row = lax.argmax(points.weights * gaps, 0, jnp.int32)
-    return scalar.put(centers, slot, points.row(row))
+    return put(centers, points.row(row), slot)
 
 
 def random_partition(size: int, k: Any, key: Array) -> Array:
@@ -127,18 +114,15 @@ def densest(points: Points, k: int, radius: Array, separation: Array) -> Array:
     """
     columns, w = points.x.T, points.weights
 
-    def apart(row: Array) -> Array:
-        return pairwise.euclidean(row[:, None], columns)[0]
+    def weight_near(some: Array) -> Array:
+        return jnp.where(pairwise.euclidean(some, columns) <= radius, w[None], 0).sum(axis=1)
 
-    def weight_near(row: Array) -> Array:
-        return jnp.where(apart(row) <= radius, w, 0).sum()
-
-    density = lax.map(weight_near, points.x, batch_size=min(len(w), max(2**17 // len(w), 1)))
+    density = in_strips(weight_near, columns, len(w), 2**17 // len(w), axis=1)
 
     def pick(gaps: Array, _: None) -> tuple[Array, Array]:
         free = points.counted & (gaps >= separation) & (gaps > 0)
         merit = jnp.where(free.any(), jnp.where(free, density, -1), gaps)
         row = points.row(lax.argmax(jnp.where(points.counted, merit, -1), 0, jnp.int32))
-        return jnp.minimum(gaps, apart(row)), row
+        return jnp.minimum(gaps, pairwise.euclidean(row[:, None], columns)[0]), row
 
     return lax.scan(pick, jnp.full_like(w, jnp.inf), length=k)[1]

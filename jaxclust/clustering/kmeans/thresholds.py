@@ -1,6 +1,5 @@
 """MacQueen's (1967) pointwise method, which merges and opens clusters by two thresholds."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,12 +7,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxclust.clustering.kmeans import groups as grouping
-from jaxclust.clustering.kmeans import scalar, search
-from jaxclust.clustering.kmeans.points import Points, as_points
+from jaxclust.clustering.kmeans import search
+from jaxclust.clustering.kmeans.cpu import points as cpu
+from jaxclust.clustering.kmeans.points import Points, first_least
 from jaxclust.clustering.kmeans.result import UNITS, Clustering
-from jaxclust.clustering.kmeans.scalar import at, loop, native_on_cpu, put
 from jaxclust.core.arrays import as_numbers
 from jaxclust.core.checks import check_count, is_traced
+from jaxclust.core.indexing import either, get, put, when
 from jaxclust.core.inputs import Problems, load
 from jaxclust.core.kernel import Kernel, Params, Rows
 from jaxclust.core.precision import Units
@@ -51,50 +51,51 @@ class State(NamedTuple):
     crowded: Array
 
 
-def _nearest(state: State, point: Array, skip: Any = -1) -> tuple[Array, Array]:
-    """The slot of the nearest centre, and the distances to all."""
+def _nearest(points: Points, state: State, point: Array, skip: Any = -1) -> tuple[Array, Array]:
+    """The slot of the nearest centre, and the squared distances to all."""
     slots = jnp.arange(len(state.members), dtype=jnp.int32)
-    squares = scalar.squared_length(state.centers - point[None])
+    squares = points.to_centers(point, state.centers, None)
     squares = jnp.where((state.members > 0) & (slots != skip), squares, jnp.inf)
-    return scalar.first_least(squares), squares
+    return first_least(squares), squares
 
 
 def _absorb(state: State, slot: Array, point: Array, count: Any) -> State:
     """`count` rows at `point` join a slot, or leave it if `count` is negative."""
-    center, total = at(state.centers, slot), at(state.members, slot) + count
+    center, total = get(state.centers, slot), get(state.members, slot) + count
     share = (count * jnp.ones((), point.dtype)) / total.astype(point.dtype)
     center = jnp.where(total == count, point, center + (point - center) * share)
     return state._replace(
-        centers=put(state.centers, slot, center),
-        members=put(state.members, slot, total),
-        moved=put(state.moved, slot, 1),
+        centers=put(state.centers, center, slot),
+        members=put(state.members, total, slot),
+        moved=put(state.moved, 1, slot),
     )
 
 
-def _merge(state: State, below: Array) -> State:
+def _merge(points: Points, state: State, below: Array) -> State:
     """Merge the closest two centres, again and again, while they are less than `below` apart."""
+    count = len(state.members)
+    slots = jnp.arange(count, dtype=jnp.int32)
 
     def closest(state: State) -> tuple[Array, Array, Array]:
-        def from_slot(j: Array, best: Any) -> Any:
-            def compare() -> Any:
-                other, squares = _nearest(state, at(state.centers, j), j)
-                found = at(squares, other), jnp.minimum(j, other), jnp.maximum(j, other)
-                return tuple(
-                    jnp.where(found[0] < best[0], *pair) for pair in zip(found, best, strict=True)
-                )
+        def next_moved(after: Any) -> Array:
+            return jnp.where((state.moved > 0) & (slots > after), slots, count).min()
 
-            return lax.cond(at(state.moved, j) > 0, compare, lambda: best)
+        def compare(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            j, best = carry
+            other, squares = _nearest(points, state, get(state.centers, j), j)
+            found = get(squares, other), jnp.minimum(j, other), jnp.maximum(j, other)
+            return next_moved(j), either(found[0] < best[0], found, best)
 
         start = jnp.full_like(below, jnp.inf), jnp.int32(0), jnp.int32(0)
-        return loop(0, len(state.members), from_slot, start)
+        return lax.while_loop(lambda c: c[0] < count, compare, (next_moved(-1), start))[1]
 
     def join(carry: Any) -> Any:
         state, (_, kept, gone) = carry
-        state = _absorb(state, kept, at(state.centers, gone), at(state.members, gone))
+        state = _absorb(state, kept, get(state.centers, gone), get(state.members, gone))
         state = state._replace(
             labels=jnp.where(state.labels == gone, kept, state.labels),
-            members=put(state.members, gone, 0),
-            moved=put(state.moved, gone, 0),
+            members=put(state.members, 0, gone),
+            moved=put(state.moved, 0, gone),
             merged=jnp.asarray(True),
         )
         return state, closest(state)
@@ -105,65 +106,47 @@ def _merge(state: State, below: Array) -> State:
 
 
 def _pass(points: Points, state: State, first: Array, limits: Limits, may_open: Array) -> State:
-    """Visit the rows from `first` on."""
+    """Visit the rows from `first` on. A step passes over those that would change nothing."""
     eps, (below, above) = jnp.finfo(points.data.dtype).eps, limits
 
-    def visit(i: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-        (state, home), row = carry, points.row(i)
-        nearest, squares = _nearest(state, row)
-        least, own = at(squares, nearest), at(squares, jnp.maximum(home, 0))
-        # A new centre that is within `below` of another would only merge with it.
-        far = (jnp.sqrt(least) > above) & (jnp.sqrt(least) >= below)
+    def step(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, after = carry
         room = state.members.min() == 0
-        opens = far & room & may_open
-        may_leave = at(state.members, jnp.maximum(home, 0)) > 1
-        moves = (home < 0) | (may_leave & (opens | (least < own * (1 - 64 * eps))))
+        free = room & may_open
+        known = jnp.where(room, state.barred, state.crowded)
+
+        def look(i: Array) -> tuple[Array, Array]:
+            """Whether the row matters, and its nearest slot; -1 minus that if it lies far out."""
+            home, (nearest, squares) = get(state.labels, i), _nearest(points, state, points.row(i))
+            least, own = get(squares, nearest), get(squares, jnp.maximum(home, 0))
+            # A new centre that is within `below` of another would only merge with it.
+            far = (jnp.sqrt(least) > above) & (jnp.sqrt(least) >= below)
+            may_leave = get(state.members, jnp.maximum(home, 0)) > 1
+            moves = (home < 0) | (may_leave & ((far & free) | (least < own * (1 - 64 * eps))))
+            slot = jnp.where(moves, nearest, home)
+            return moves | (far & ~free & ~known), jnp.where(far, ~slot, slot)
+
+        i, matters, slot, _ = points.seek(look, after)
+        far, home, row = matters & (slot < 0), get(state.labels, i), points.row(i)
+        target = jnp.where(
+            far & free, lax.argmin(state.members, 0, jnp.int32), jnp.maximum(slot, ~slot)
+        )
         state = state._replace(
             barred=state.barred | (far & room & ~may_open), crowded=state.crowded | (far & ~room)
         )
 
         def move(state: State) -> State:
-            target = jnp.where(opens, lax.argmin(state.members, 0, jnp.int32), nearest)
-            state = scalar.when(home >= 0, lambda s: _absorb(s, home, row, -1), state)
-            state = _absorb(state, target, row, 1)
-            state = state._replace(labels=put(state.labels, i, target), changes=state.changes + 1)
-            return _merge(state, below)
+            state = _absorb(
+                when(home >= 0, lambda s: _absorb(s, home, row, -1), state), target, row, 1
+            )
+            state = state._replace(labels=put(state.labels, target, i), changes=state.changes + 1)
+            return _merge(points, state, below)
 
-        state = scalar.when(moves, move, state)
-        return state, at(state.labels, i + 1)  # read here, so that the labels need no copy
+        return when(matters & (target != home), move, state), i
 
     no = jnp.asarray(False)
-    state = state._replace(changes=jnp.int32(0), merged=no, barred=no)
-    return loop(first, points.n, visit, (state, at(state.labels, first)))[0]
-
-
-@functools.cache
-def _search(k: int, slots: int, may_crowd: bool) -> Any:
-    """The passes until one changes nothing. If merges keep undoing them, openings are stopped."""
-
-    def run(points: Points, limits: Limits) -> tuple[State, Array]:
-        index, no = jnp.arange(len(points.data), dtype=jnp.int32), jnp.asarray(False)
-        seeds = (jnp.arange(slots, dtype=jnp.int32) < k).astype(jnp.int32)
-        centers = jnp.pad(points.x[:k], ((0, slots - k), (0, 0)))
-        labels = jnp.where(index < k, index, -1)
-        start = _merge(State(labels, centers, seeds, seeds, jnp.int32(1), no, no, no), limits[0])
-
-        def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-            state, done, merging = carry
-            first = jnp.where(done == 0, k, 0)
-            state = _pass(points, state, first, limits, merging < _MOST_MERGING_PASSES)
-            sums = grouping.tally(points, state.labels, state.centers)
-            state = state._replace(centers=grouping.means(sums, state.centers).centers)
-            return state, done + 1, merging + state.merged
-
-        def going(carry: tuple[State, Array, Array]) -> Array:
-            state, done, _ = carry
-            unsettled = (done < 2) | (state.changes > 0)
-            return unsettled & (done < _MOST_PASSES) & (may_crowd | ~state.crowded)
-
-        return lax.while_loop(going, step, (start, jnp.int32(0), jnp.int32(0)))[:2]
-
-    return native_on_cpu(run)
+    start = state._replace(changes=jnp.int32(0), merged=no, barred=no), first - 1
+    return lax.while_loop(lambda carry: carry[1] < points.n - 1, step, start)[0]
 
 
 class MacQueen(Kernel):
@@ -172,13 +155,39 @@ class MacQueen(Kernel):
     k: int
     slots: int
     capped: bool
+    tuned: bool = False
+
+    def _search(self, points: Points, limits: Limits) -> tuple[State, Array]:
+        """Passes until one changes nothing. If merges keep undoing them, openings are stopped."""
+        k, no = self.k, jnp.asarray(False)
+        index = jnp.arange(len(points.data), dtype=jnp.int32)
+        seeds = (jnp.arange(self.slots, dtype=jnp.int32) < k).astype(jnp.int32)
+        centers = jnp.pad(points.x[:k], ((0, self.slots - k), (0, 0)))
+        start = State(
+            jnp.where(index < k, index, -1), centers, seeds, seeds, jnp.int32(1), no, no, no
+        )
+
+        def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+            state, done, merging = carry
+            first = jnp.where(done == 0, jnp.int32(k), 0)
+            state = _pass(points, state, first, limits, merging < _MOST_MERGING_PASSES)
+            sums = points.tally(state.labels, state.centers)
+            state = state._replace(centers=grouping.means(sums, state.centers).centers)
+            return state, done + 1, merging + state.merged
+
+        def going(carry: tuple[State, Array, Array]) -> Array:
+            state, done, _ = carry
+            unsettled = (done < 2) | (state.changes > 0)
+            return unsettled & (done < _MOST_PASSES) & (self.capped | ~state.crowded)
+
+        start = _merge(points, start, limits[0])
+        return lax.while_loop(going, step, (start, jnp.int32(0), jnp.int32(0)))[:2]
 
     def __call__(self, rows: Rows, params: Params) -> Clustering:
-        points, origin = as_points(rows)
+        points, origin = (cpu.CpuPoints if self.tuned else Points).of(rows)
         below, above = params["merge_below"], params["split_above"]
-        run = _search(self.k, self.slots, self.capped)
-        state, passes = run(points, (below / origin.unit, above / origin.unit))
-        groups, squares = grouping.measure(points, state.labels, state.centers)
+        state, passes = points.run(self._search, (below / origin.unit, above / origin.unit))
+        groups, squares = points.run(grouping.measure, state.labels, state.centers)
         slots = jnp.where(rows.mask, state.labels, self.slots)
         index = jnp.arange(rows.size, dtype=jnp.int32)
         first_rows = jnp.full(self.slots, rows.size, jnp.int32).at[slots].min(index, mode="drop")
@@ -201,7 +210,7 @@ class MacQueen(Kernel):
         return 30.0 * n * self.slots * (d + 4)
 
     def footprint(self, n: int, d: int) -> float:
-        return search.footprint(n, d)
+        return cpu.footprint(n, d) if self.tuned else n * (3.0 * d + 12 + self.slots)
 
     def least_rows(self) -> int:
         return self.k
@@ -250,6 +259,9 @@ def macqueen(
         max_k: No cluster opens while there are this many. Tracing needs it, and pads `centers` with
             NaN and `sizes` and `withinss` with 0 up to it. The result's `k` counts the clusters.
         batched: The first axis of `x` counts problems. The distances may have it too.
+
+    Returns:
+        A `Clustering`, as from `kmeans`.
 
     Example:
         >>> from jaxclust import macqueen

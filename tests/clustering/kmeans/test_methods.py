@@ -1,16 +1,14 @@
 """The local searches, from given starts."""
 
-import jax
 import numpy as np
 import pytest
 from sklearn.cluster import KMeans
 
 from jaxclust import JaxclustWarning, Status, kmeans
-from jaxclust.clustering.kmeans import scalar
 from jaxclust.core.frames import problem_of
 from jaxclust.runtime import devices
 from tests.clustering.kmeans import oracles
-from tests.support import assert_lowers, expected
+from tests.support import expected
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(8, 60, 3))
@@ -26,7 +24,7 @@ def peer(start):
     return KMeans(len(start), init=start, n_init=1, tol=0)
 
 
-def test_lloyd_equals_scikit_learn():
+def test_lloyd_equals_scikit_learn(kernel):
     for x, fit in zip(X, from_first_rows(X, "lloyd"), strict=True):
         theirs = peer(x[:5]).fit(x)
         np.testing.assert_equal(fit.labels, theirs.labels_)
@@ -44,7 +42,7 @@ def test_the_screen_changes_no_label():
 
 
 @pytest.mark.parametrize("method", METHODS[1:])
-def test_transfers_equal_the_plain_algorithm(method):
+def test_transfers_equal_the_plain_algorithm(method, kernel):
     for x, fit in zip(X, from_first_rows(X, method), strict=True):
         first = oracles.squares(x, x[:5]).argmin(axis=1)
         np.testing.assert_equal(fit.labels, oracles.transfer(x, first, 5, method))
@@ -54,7 +52,7 @@ def test_transfers_equal_the_plain_algorithm(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_ties_duplicates_and_extreme_units_end_cleanly(method):
+def test_ties_duplicates_and_extreme_units_end_cleanly(method, kernel):
     grid = RNG.integers(2, size=X.shape)
     few = 0.1 * RNG.integers(3, size=(8, 60, 1)) + np.zeros(3)
     outlier = np.where(np.arange(60)[:, None] == 9, 1e12, X)
@@ -68,14 +66,14 @@ def test_ties_duplicates_and_extreme_units_end_cleanly(method):
 
 
 @pytest.mark.parametrize("method", ["lloyd", "hartigan-wong"])
-def test_a_search_that_is_cut_short_still_agrees_with_itself(method):
+def test_a_search_that_is_cut_short_still_agrees_with_itself(method, kernel):
     with pytest.warns(JaxclustWarning, match="raise max_iter"):
         fits = from_first_rows(X, method, max_iter=1)
     assert fits[0].status == Status.NOT_CONVERGED
     oracles.assert_consistent(fits[0], X[0])
 
 
-def test_weights_in_many_columns():
+def test_weights_in_many_columns(kernel):
     x, w = RNG.normal(size=(80, 37)), np.r_[np.ones(4), RNG.integers(4, size=76)]
     fit = kmeans(x, 4, init=x[:4], weights=w)
     oracles.assert_consistent(fit, x, w)
@@ -117,17 +115,3 @@ def test_float32_on_an_offset(monkeypatch):
     monkeypatch.setattr(devices, "has_float64", lambda device: False)
     fit = kmeans(1e9 + np.arange(4), 2, init=[1e9, 1e9 + 1])
     assert (fit.centers.ravel().tolist(), fit.loss) == ([1e9 + 0.5, 1e9 + 2.5], 1)
-
-
-def test_the_forms_for_accelerators_give_the_same_result(monkeypatch):
-    x, w = X[0, :59], RNG.random(59)  # a shape of its own, so that no compiled code is reused
-    monkeypatch.setattr(scalar, "on_cpu", lambda: False)
-
-    def fit(x):
-        return kmeans(x, 5, key=0, method="lloyd", restarts=1, swaps=3, weights=w)
-
-    result = fit(x)
-    oracles.assert_consistent(result, x, w)
-    np.testing.assert_equal(result.labels, oracles.squares(x, result.centers).argmin(axis=1))
-    assert "small_call" not in jax.jit(fit).lower(np.float32(x)).as_text()
-    assert_lowers(fit, np.float32(x))

@@ -10,7 +10,7 @@ from benchmarks import mssc
 from jaxclust import kmeans_path
 from jaxclust.core.frames import problem_of
 from tests.clustering.kmeans import oracles
-from tests.support import assert_lowers, assert_same, shared
+from tests.support import assert_same, shared
 
 RNG = np.random.default_rng(0)
 BLOBS = RNG.normal(size=(36, 8)) + 20 * np.eye(8)[np.arange(36) % 3]
@@ -52,8 +52,7 @@ def test_each_problem_at_its_own_k(paths):
     assert_same(jax.jit(lambda p: p.at(p.k))(paths), chosen, rtol=1e-6)
 
 
-def test_tracing_and_bad_options():
-    assert_lowers(lambda x: kmeans_path(x, 3, key=0, method="lloyd"), np.float32(BLOBS))
+def test_bad_options():
     with pytest.raises(TypeError, match="one k only"):
         kmeans_path(BLOBS, 3, init=BLOBS[:3])
     with pytest.raises(ValueError, match="max_k=37 is more"):

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxclust import JaxclustWarning, Status, kmeans
+from jaxclust import JaxclustWarning, Status, kernels, kmeans
 from jaxclust.clustering.kmeans import starts
 from jaxclust.clustering.kmeans.points import Points
 from jaxclust.core.frames import problem_of
 from jaxclust.runtime import staging
 from tests.clustering.kmeans import oracles
-from tests.support import assert_lowers, assert_same, compiles_nothing, expected
+from tests.support import assert_same, compiles_nothing, expected
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(4, 9, 2))
@@ -43,6 +43,15 @@ def test_a_ragged_batch_is_optimal_and_equals_each_problem_alone():
     np.testing.assert_equal(predicted[:3], fits.labels[:3])
 
 
+def test_searches_that_run_at_once_end_as_those_that_run_in_turn():
+    x = np.broadcast_to(RNG.normal(size=(40, 2)), (16, 40, 2))
+    options = {"key": 0, "method": "lloyd", "restarts": 4, "swaps": 9, "batched": True}
+    in_turn = kmeans(x, 6, **options)
+    assert len(set(in_turn.loss.round(9))) > 1  # so the course of the searches shows
+    with kernels("wide"):
+        assert_same(kmeans(x, 6, **options), in_turn)
+
+
 def test_transforms_and_gradients():
     x = jnp.asarray(X, jnp.float32)
 
@@ -57,7 +66,6 @@ def test_transforms_and_gradients():
     own = np.take_along_axis(fits.centers, fits.labels[..., None], axis=1)
     np.testing.assert_allclose(slopes, 2 * (x - own), atol=1e-5)
     np.testing.assert_equal(np.asarray(predicted), fits.labels)
-    assert_lowers(lambda x: kmeans(x, 3, key=0), x[0])
 
 
 def test_swaps_repair_a_poor_start_also_in_stages(monkeypatch):

@@ -8,7 +8,7 @@ from scipy.spatial.distance import pdist
 from jaxclust import JaxclustWarning, Status, macqueen
 from jaxclust.core.frames import problem_of
 from tests.clustering.kmeans import oracles
-from tests.support import assert_lowers, expected
+from tests.support import expected
 
 
 def test_the_worked_examples_of_the_notes():
@@ -24,6 +24,12 @@ def test_the_worked_examples_of_the_notes():
         oracles.assert_consistent(fit, x)
 
 
+def test_equals_the_plain_algorithm(kernel):
+    x = np.random.default_rng(1).normal(size=(300, 2))
+    fit = macqueen(x, 3, merge_below=0.7, split_above=1.4)
+    np.testing.assert_equal(fit.labels, oracles.by_thresholds(x, 3, 0.7, 1.4))
+
+
 def test_a_ragged_batch_equals_the_plain_algorithm():
     rng = np.random.default_rng(0)
     x = [rng.normal(size=(n, 2)) for n in (60, 50, 60, 40)]
@@ -36,7 +42,7 @@ def test_a_ragged_batch_equals_the_plain_algorithm():
         assert len(problem_of(fits, i).summary()) == wanted.max() + 1
 
 
-def test_distances_that_conflict_end_with_a_warning():
+def test_distances_that_conflict_end_with_a_warning(kernel):
     x = np.random.default_rng(0).normal(size=(300, 2))
     with pytest.warns(JaxclustWarning, match="conflict"):
         fit = macqueen(x, 3, merge_below=1, split_above=1)
@@ -54,7 +60,6 @@ def test_tracing_needs_max_k_which_caps_the_clusters():
     fits = jax.jit(jax.vmap(fit))(x)
     assert fits.labels.tolist() == [[0, 1, 2, 2, 2], [0, 0, 0, 1, 1]]
     np.testing.assert_equal(np.asarray(fits.centers[1, :, 0]), [1, 10.5, np.nan])
-    assert_lowers(fit, x[0])
     with pytest.raises(ValueError, match="tracing needs max_k"):
         jax.jit(lambda x: fit(x, None))(x[0])
     with pytest.raises(ValueError, match="split_above=-1"):
