@@ -1,5 +1,6 @@
 """What every medoid search shares: the rows' nearest medoids, and the price of each swap."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxclust.core.precision import matmul
+from jaxclust.geometry.strips import in_strips
 
+_TILE_ENTRIES = 2**17
 _DENSE_SLOTS = 48  # up to here, a product with a 0-1 matrix sums by cluster faster than a scatter
 
 
@@ -38,25 +41,32 @@ def assign(reach: Array) -> Assignment:
     return Assignment(slot, first, jnp.where(slots[:, None] == slot[None], jnp.inf, reach).min(0))
 
 
-def swap_changes(candidates: Array, weights: Array, near: Assignment, k: int) -> Array:
-    """The change in loss `(len(candidates), k)` if a candidate takes a slot.
+def by_rows(function: Callable[[Array], Array], matrix: Array) -> Array:
+    """A row-wise function of the matrix, in strips."""
+    return in_strips(function, matrix, len(matrix), max(_TILE_ENTRIES // len(matrix), 16))
+
+
+def swap_changes(matrix: Array, weights: Array, near: Assignment, k: int) -> Array:
+    """The change in loss `(n, k)` if a candidate takes a slot.
 
     A row that is closer to the candidate than to its medoid gains whichever medoid leaves. Only
     its own medoid's leaving can cost it anything, so all k slots are priced in one pass
     (Schubert and Rousseeuw, 2021).
-
-    Args:
-        candidates: Their rows of the dissimilarity matrix.
     """
     first, second = near.first[None], near.second[None]
-    gain = (jnp.minimum(candidates - first, 0) * weights[None]).sum(axis=1, keepdims=True)
-    stranded = jnp.clip(candidates, first, second) - first
-    if k > _DENSE_SLOTS:
-        return gain + jax.ops.segment_sum((stranded * weights[None]).T, near.slot, k).T
-    members = near.slot[:, None] == jnp.arange(k, dtype=jnp.int32)[None]
-    return gain + matmul(stranded, jnp.where(members, weights[:, None], 0))
+
+    def changes(candidates: Array) -> Array:
+        gain = (jnp.minimum(candidates - first, 0) * weights[None]).sum(axis=1, keepdims=True)
+        stranded = jnp.clip(candidates, first, second) - first
+        if k > _DENSE_SLOTS:
+            return gain + jax.ops.segment_sum((stranded * weights[None]).T, near.slot, k).T
+        members = near.slot[:, None] == jnp.arange(k, dtype=jnp.int32)[None]
+        return gain + matmul(stranded, jnp.where(members, weights[:, None], 0))
+
+    return by_rows(changes, matrix)
 
 
-def is_free(rows: Array, weights: Array, medoids: Array) -> Array:
-    """Whether each of these rows, with these weights, could become a medoid."""
+def is_free(weights: Array, medoids: Array) -> Array:
+    """Whether each row could become a medoid."""
+    rows = jnp.arange(len(weights), dtype=jnp.int32)
     return (weights > 0) & (rows[None] != medoids[:, None]).all(axis=0)

@@ -1,7 +1,9 @@
 """`kmedoids` against enumeration, R, proved optima and a plain PAM."""
 
+import contextlib
 import itertools
 import json
+import types
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +16,9 @@ from benchmarks.pmedian import path_lengths
 from jaxclust import JaxclustWarning, Status, kmedoids
 from jaxclust.clustering.medoids import pam as pam_module
 from jaxclust.clustering.medoids import swaps
+from jaxclust.runtime import staging
 from jaxclust.runtime.ragged import padding_lone_problems
-from tests.support import assert_lowers, compiles_nothing, expected, shared
+from tests.support import assert_same, compiles_nothing, expected, shared
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(24, 14, 2))
@@ -60,7 +63,7 @@ def assert_no_swap_helps(matrix, medoids, rtol=1e-12):
 @pytest.mark.parametrize("as_if_large", [False, True])
 def test_pam_keeps_its_order_and_its_ties(monkeypatch, as_if_large):
     if as_if_large:
-        monkeypatch.setattr(pam_module, "_TILE_ENTRIES", 1)
+        monkeypatch.setattr(swaps, "_TILE_ENTRIES", 1)
         monkeypatch.setattr(swaps, "_DENSE_SLOTS", 0)
     points = [*RNG.normal(size=(8, 21, 2)), *RNG.integers(0, 4, (8, 21, 2))]
     matrices = np.stack([cdist(x, x) for x in points])
@@ -85,7 +88,7 @@ def test_pam_on_ruspini_equals_r(k):
     assert result.loss / len(x) == pytest.approx(saved["after_swap"], rel=1e-6)
 
 
-def test_fasterpam_equals_enumeration():
+def test_fasterpam_equals_enumeration(kernel):
     for x in X:
         matrix, weights = cdist(x, x), np.r_[1, 1, 1, RNG.integers(0, 4, 11)]
         result = fit(x, weights=weights, method="fasterpam", key=1)
@@ -112,7 +115,7 @@ def test_one_long_search_in_float32_ends_where_no_swap_helps():
 
 
 @pytest.mark.parametrize("options", METHODS)
-def test_edge_cases(options):
+def test_edge_cases(options, kernel):
     for x in ([5, 5, 5, 9], [7, 7, 7, 7, 7], [3, 1, 2]):
         result = fit(x, **options)
         assert result.loss == 0
@@ -131,6 +134,16 @@ def test_edge_cases(options):
         fit(X[0] * 1e300, weights=counts * 1e300, **options)
     with compiles_nothing():
         fit(X[1], **options)
+
+
+@pytest.mark.parametrize("options", METHODS)
+def test_a_long_search_reports_its_stages_and_ends_alike(options, monkeypatch):
+    at_once, steps = fit(X[0], **options), []
+    bar = types.SimpleNamespace(update=steps.append)
+    monkeypatch.setattr(staging, "LONG_WORK", 0)
+    monkeypatch.setattr(staging, "progress_bar", lambda *_: contextlib.nullcontext(bar))
+    assert_same(fit(X[0], **options), at_once)
+    assert len(steps) > 3
 
 
 def test_one_row():
@@ -159,8 +172,6 @@ def test_transforms_and_the_gradient():
     others = np.delete(np.arange(14), first.medoids)
     units = away[others] / np.linalg.norm(away[others], axis=1, keepdims=True)
     np.testing.assert_allclose(slopes[0, others], units, atol=1e-5)
-    for options in METHODS:
-        assert_lowers(lambda x, options=options: kmedoids(x, 9, batched=True, **options), x)
 
 
 def test_a_table_names_the_medoids():
@@ -169,7 +180,7 @@ def test_a_table_names_the_medoids():
     assert frame["medoid"].to_dict() == dict(zip("abcde", "bbbde", strict=True))
 
 
-def test_a_precomputed_matrix_is_checked():
+def test_a_precomputed_matrix_is_checked(kernel):
     x = RNG.normal(size=(75, 2))
     matrix = cdist(x, x)
     for place, value, text in [

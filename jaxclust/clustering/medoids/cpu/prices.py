@@ -1,13 +1,13 @@
 """A table of what every swap would change, kept up to date row by row."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxclust.clustering.medoids.swaps import Assignment
-from jaxclust.runtime.cpu.scalars import get, put, repeat, total
+from jaxclust.core.indexing import get, put, repeat
+from jaxclust.runtime.cpu.scalars import for_each, total
 
 _FEW_ROWS = 64  # up to here, building the table afresh is the quickest
 _CHURN = 64  # what may pass through the table, in losses, before its rounding errors could matter
@@ -31,19 +31,6 @@ class Prices(NamedTuple):
         """A table that the next `reprice` builds afresh."""
         zeros = jnp.zeros(candidates, near.first.dtype)
         return cls(zeros, jnp.tile(zeros, (k, 1)), near, jnp.array(jnp.inf, zeros.dtype))
-
-
-def for_each(flags: Array, step: Callable[[Array, Any], Any], state: Any) -> Any:
-    """`step(row, state)` for the flagged rows, in order."""
-
-    def seek(row: Array) -> Array:
-        return lax.while_loop(lambda i: (i < len(flags)) & ~get(flags, i), lambda i: i + 1, row)
-
-    return lax.while_loop(
-        lambda carry: carry[0] < len(flags),
-        lambda carry: (seek(carry[0] + 1), step(*carry)),
-        (seek(jnp.int32(0)), state),
-    )[1]
 
 
 def reprice(

@@ -9,8 +9,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxclust.core.indexing import get, repeat
 from jaxclust.geometry import domains
-from jaxclust.runtime.cpu.scalars import get, least, repeat
+from jaxclust.runtime.cpu.scalars import least
 
 _TILE = 32
 
@@ -38,12 +39,6 @@ def is_faulty(matrix: Array) -> Array:
     return lax.cond(inexact, beyond_rounding, lambda: inexact)
 
 
-def cleaned_rows(matrix: Array, rows: Array) -> Array:
-    """These rows, with what rounding has left on the diagonal or below zero taken away."""
-    own = rows[:, None] == jnp.arange(len(matrix), dtype=jnp.int32)[None]
-    return jnp.where(own, 0, jnp.maximum(matrix[rows], 0))
-
-
 def _any_pair(matrix: Array, test: Callable[[Array, Array], Array]) -> Array:
     """Whether the test holds for some entry and its mirror image, a tile at a time."""
     n = len(matrix)
@@ -61,6 +56,5 @@ def _any_pair(matrix: Array, test: Callable[[Array, Array], Array]) -> Array:
 
         return state[0] + 1, repeat(state[0] + 1, tile, state[1])
 
-    return lax.while_loop(lambda s: (s[0] < count) & ~s[1], strip, (jnp.int32(0), jnp.bool(False)))[
-        1
-    ]
+    start = jnp.int32(0), jnp.bool(False)
+    return lax.while_loop(lambda s: (s[0] < count) & ~s[1], strip, start)[1]

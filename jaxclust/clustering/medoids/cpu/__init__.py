@@ -1,0 +1,1 @@
+"""FasterPAM on a CPU: one native loop, which prices afresh only what a swap has changed."""
