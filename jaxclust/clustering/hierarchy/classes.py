@@ -1,12 +1,16 @@
 """Whether a group of rows is tight enough to be called a class."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxclust.clustering.hierarchy.cpu.dense import Dense
+from jaxclust.clustering.hierarchy.table import Table
 from jaxclust.core.checks import check_choice, check_memory, is_traced
+from jaxclust.core.indexing import get, repeat
 from jaxclust.core.inputs import Each, Problems
 from jaxclust.core.kernel import Kernel, Params, Rows
 from jaxclust.core.precision import Units
@@ -14,8 +18,6 @@ from jaxclust.core.results import Values
 from jaxclust.core.status import Status, first_status
 from jaxclust.geometry import moments
 from jaxclust.geometry.metrics import Metric, resolve_metric
-from jaxclust.runtime.cpu.compiler import native
-from jaxclust.runtime.cpu.scalars import get, least, repeat
 
 _RULES = ("diameter", "member-mean", "mean", "connected")
 
@@ -23,6 +25,7 @@ _RULES = ("diameter", "member-mean", "mean", "connected")
 class _IsClass(Kernel):
     rule: str
     metric: Metric
+    tuned: bool = False
 
     def __call__(self, rows: Rows, params: Params) -> Values:
         matrix, status = self.metric.matrix(rows)
@@ -30,7 +33,8 @@ class _IsClass(Kernel):
         if self.rule == "diameter":
             spread = diameter
         elif self.rule == "connected":
-            spread = native(_widest_gap)(matrix, rows.mask)
+            table = Dense() if self.tuned else Table()
+            spread = table.compiled(functools.partial(_widest_gap, table))(matrix, rows.mask)
         else:
             n, unit = jnp.asarray(rows.n, matrix.dtype), moments.safe_unit(diameter)
             means = (matrix / unit).sum(axis=1) / jnp.maximum(n - 1, 1)
@@ -56,13 +60,13 @@ class _IsClass(Kernel):
         return self.metric.explain(status)
 
 
-def _widest_gap(matrix: Array, real: Array) -> Array:
+def _widest_gap(table: Table, matrix: Array, real: Array) -> Array:
     """The longest edge of the minimum spanning tree, by Prim's method."""
     places = jnp.arange(len(matrix), dtype=jnp.int32)
 
     def join(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         reach, outside, widest = state
-        gap, row = least(jnp.where(outside, reach, jnp.inf))
+        gap, row = table.least(jnp.where(outside, reach, jnp.inf))
         widest = jnp.where(gap < jnp.inf, jnp.maximum(widest, gap), widest)
         return jnp.minimum(reach, get(matrix, row)), outside & (places != row), widest
 
@@ -90,6 +94,9 @@ def is_class(
         metric: As for `distances`, or "precomputed".
         batched: `x` is an array or a list of groups. `threshold` and `limit` may differ between
             them. A bad group gives False.
+
+    Returns:
+        A boolean, or one for each group.
 
     Example:
         >>> from jaxclust import is_class

@@ -3,29 +3,25 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.clustering.hierarchy.assembly import assemble
-from jaxclust.clustering.hierarchy.chunks import Span
-from jaxclust.clustering.hierarchy.means import Means
+from jaxclust.clustering.hierarchy.cpu.dense import DENSE_ROWS, Dense
+from jaxclust.clustering.hierarchy.cpu.means import Means
+from jaxclust.clustering.hierarchy.cpu.pool import Pool
 from jaxclust.clustering.hierarchy.methods import METHODS
-from jaxclust.clustering.hierarchy.pool import Pool
 from jaxclust.clustering.hierarchy.searches import Chain, Closest, Forest, Search
-from jaxclust.clustering.hierarchy.tables import Dense
+from jaxclust.clustering.hierarchy.table import Span, Table
+from jaxclust.core.indexing import get, repeat
 from jaxclust.core.kernel import Params, Rows, StagedKernel
 from jaxclust.core.precision import Units
 from jaxclust.core.results import Values
 from jaxclust.core.status import Status, first_status
 from jaxclust.geometry import moments, pairwise
 from jaxclust.geometry.metrics import Metric
-from jaxclust.runtime.cpu.compiler import native
-from jaxclust.runtime.cpu.scalars import get, repeat
 
 EUCLIDEAN = ("euclidean", "mahalanobis", "oblique")
 
-DENSE_ROWS = 512  # up to here the whole matrix stays in a CPU's cache
 _FEW_COLUMNS = 32  # up to here the points stay in cache, and a row of distances is cheap
 _STAGE_MERGES = 256
 
@@ -53,10 +49,11 @@ class LinkageKernel(StagedKernel):
 
     method: str
     metric: Metric
+    tuned: bool = False
 
     def is_large(self, n: int) -> bool:
         """Whether `n` rows get a `Pool` or `Means`, and not a whole matrix."""
-        return n > DENSE_ROWS and jax.default_backend() == "cpu"
+        return self.tuned and n > DENSE_ROWS
 
     def from_points(self, d: int) -> bool:
         """Whether distances are computed inside the search, with no matrix beforehand."""
@@ -93,6 +90,20 @@ class LinkageKernel(StagedKernel):
     def stages(self, n: int, d: int) -> int:
         return -(-(n - 1) // _STAGE_MERGES)
 
+    def __call__(self, rows: Rows, params: Params) -> Values:
+        leaves, weighted = self._leaves(rows, params), rows.w is not None
+        if rows.size == 1:
+            return Values(jnp.zeros((0, 4), rows.x.dtype), leaves.status)
+
+        def grow(leaves: Leaves) -> Array:
+            # Under `vmap` a count that differs between problems would copy the matrix at each step.
+            count = leaves.n - 1 if self.tuned else rows.size - 1
+            search = self._search(leaves, weighted)
+            forest = repeat(count, search.step, self._plant(leaves, weighted))
+            return search.tree(forest.merges, leaves.unit, leaves.n)
+
+        return self._result(leaves, self._dense.compiled(grow)(leaves))
+
     def start(self, rows: Rows, params: Params) -> tuple[Leaves, Forest]:
         leaves = self._leaves(rows, params)
         return leaves, self._plant(leaves, rows.w is not None)
@@ -103,23 +114,18 @@ class LinkageKernel(StagedKernel):
             count = jnp.minimum(leaves.n - 1 - done, _STAGE_MERGES)
             return repeat(count, lambda i, forest: search.step(done + i, forest), forest)
 
-        return state[0], native(grow)(*state, stage * _STAGE_MERGES)
+        return state[0], self._dense.compiled(grow)(*state, stage * _STAGE_MERGES)
 
     def finish(self, rows: Rows, params: Params, state: Any) -> Values:
         leaves, forest = state
-        return self._result(leaves, native(self._assemble)(leaves, forest._replace(table=None)))
+        tree = self._search(leaves, False).tree
+        return self._result(
+            leaves, self._dense.compiled(tree)(forest.merges, leaves.unit, leaves.n)
+        )
 
-    def __call__(self, rows: Rows, params: Params) -> Values:
-        leaves, weighted = self._leaves(rows, params), rows.w is not None
-        if rows.size == 1:
-            return Values(jnp.zeros((0, 4), rows.x.dtype), leaves.status)
-
-        def grow(leaves: Leaves) -> Array:
-            step = self._search(leaves, weighted).step
-            forest = repeat(leaves.n - 1, step, self._plant(leaves, weighted))
-            return self._assemble(leaves, forest)
-
-        return self._result(leaves, native(grow)(leaves))
+    @property
+    def _dense(self) -> Table:
+        return Dense() if self.tuned else Table()
 
     def _leaves(self, rows: Rows, params: Params) -> Leaves:
         beta = params["beta"]
@@ -169,7 +175,7 @@ class LinkageKernel(StagedKernel):
     def _search(self, leaves: Leaves, weighted: bool) -> Search:
         method, size = METHODS[self.method], len(leaves.mass)
         source = functools.partial(self._distances, leaves, weighted)
-        table: Any = Dense()
+        table = self._dense
         if self.is_large(size):
             by_means = self.method == "ward" and leaves.shrink is None
             table = Means(leaves.n) if by_means else Pool(source, size, leaves.n)
@@ -177,16 +183,9 @@ class LinkageKernel(StagedKernel):
 
     def _plant(self, leaves: Leaves, weighted: bool) -> Forest:
         search = self._search(leaves, weighted)
-        if isinstance(search.table, Means):
-            table: Any = search.table.start(leaves.data, leaves.mass)
-        elif isinstance(search.table, Pool):
-            table = search.table.start(leaves.mass.dtype)
-        else:
-            table = search.table.start(self._distances(leaves, weighted, None, lambda a: a))
+        matrix = functools.partial(self._distances, leaves, weighted, None, lambda a: a)
+        table = search.table.start(matrix, leaves.data, leaves.mass)
         return search.start(table, leaves.mass, leaves.n)
-
-    def _assemble(self, leaves: Leaves, forest: Forest) -> Array:
-        return assemble(METHODS[self.method], forest.pairs, forest.gaps, leaves.unit, leaves.n)
 
     def _result(self, leaves: Leaves, tree: Array) -> Values:
         padding = jnp.arange(len(tree), dtype=jnp.int32) >= leaves.n - 1

@@ -9,6 +9,7 @@ from jaxclust.clustering.hierarchy.methods import METHODS
 from jaxclust.core.checks import check_choice, check_memory, is_traced
 from jaxclust.core.inputs import Each, Problems
 from jaxclust.geometry.metrics import resolve_metric
+from jaxclust.runtime import devices, selection
 
 _BETA_RANGES = {"beta": "from -0.25 to 0", "flexible": "from -1 up to but not including 1"}
 _MOST_SECONDS = 6 * 3600
@@ -73,11 +74,9 @@ def linkage(
         )
     problems = measure.load(x, batched=batched, weights=weights)
     kernel = LinkageKernel(method, measure)
-    check_memory(
-        f"linkage of {problems.n:,} rows",
-        kernel.numbers(problems.n, problems.d) * problems.dtype.itemsize,
-        _REMEDY,
-    )
+    running = selection.for_device(kernel, devices.home_of(problems.sharding))
+    needed = running.numbers(problems.n, problems.d) * problems.dtype.itemsize
+    check_memory(f"linkage of {problems.n:,} rows", needed, _REMEDY)
     if (seconds := kernel.work(problems.n, problems.d) / 1e10) > _MOST_SECONDS:
         raise ValueError(
             f"linkage of {problems.n:,} rows would take about {seconds / 3600:,.0f} hours. "

@@ -6,17 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxclust.clustering.hierarchy.cpu import dense as cpu
 from jaxclust.clustering.hierarchy.trees import INVALID, Tree, padded_tree
 from jaxclust.core import frames
 from jaxclust.core.checks import is_traced
+from jaxclust.core.indexing import repeat
 from jaxclust.core.inputs import Each, Problems, load
 from jaxclust.core.kernel import Kernel, Params, Rows
 from jaxclust.core.precision import Units
 from jaxclust.core.results import Result
 from jaxclust.core.status import MEANINGS, Status, first_status
 from jaxclust.geometry import moments, pairwise
-from jaxclust.runtime.cpu.compiler import materialize, native
-from jaxclust.runtime.cpu.scalars import get, put, repeat, total
 from jaxclust.runtime.solve import solve
 
 if TYPE_CHECKING:
@@ -50,12 +50,17 @@ class TreeRSquared(Result):
 
 
 class _RSquared(Kernel):
+    tuned: bool = False
+
     def __call__(self, rows: Rows, params: Params) -> TreeRSquared:
         tree, places = Tree.of(params["z"], rows), jnp.arange(rows.size, dtype=jnp.int32)
         weights = rows.weights / moments.safe_unit(rows.weights.max())
         x = moments.deviations(rows.x / moments.safe_unit(jnp.abs(rows.x).max()), weights)
         x = x / moments.safe_unit(jnp.abs(x).max())
-        losses = native(_merge_losses)(x, weights, tree.children, tree.n)
+        if self.tuned:
+            losses = cpu.merge_losses(x, weights, tree.children, tree.n)
+        else:
+            losses = _merge_losses(x, weights, tree)
         losses = jnp.where(places < tree.n - 1, losses[jnp.maximum(tree.n - 2 - places, 0)], 0)
         between = jnp.concatenate([jnp.zeros(1, x.dtype), jnp.cumsum(losses)[:-1]])
         scatter = between[tree.n - 1]
@@ -82,19 +87,21 @@ class _RSquared(Kernel):
         return (MEANINGS | causes)[status]
 
 
-def _merge_losses(x: Array, weights: Array, children: Array, n: Array) -> Array:
+def _merge_losses(x: Array, weights: Array, tree: Tree) -> Array:
     """By how much each merge raises the sum of squares within clusters."""
 
-    def merge(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        nodes, losses = state  # a node is its mean, then its mass
-        one, other = materialize(lambda: [get(nodes, get(children, i, side)) for side in (0, 1)])
-        mass, apart = one[-1] + other[-1], other[:-1] - one[:-1]
-        share = pairwise.ratio(other[-1], mass)
-        nodes = put(nodes, jnp.append(one[:-1] + share * apart, mass), n + i)
-        return nodes, put(losses, one[-1] * share * total(apart**2), i)
+    def double(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        sums, up = state  # over the nodes fewer than m levels below, and the node m levels above
+        return sums.at[up].add(sums, mode="drop"), up.at[up].get(mode="fill", fill_value=len(up))
 
-    nodes = jnp.pad(jnp.concatenate([x, weights[:, None]], axis=1), ((0, len(x)), (0, 0)))
-    return repeat(n - 1, merge, (nodes, jnp.zeros_like(weights)))[1]
+    parents = tree.parents()
+    up = jnp.where(parents == jnp.arange(len(parents), dtype=jnp.int32), len(parents), parents)
+    leaves = jnp.concatenate([x * weights[:, None], weights[:, None]], axis=1)
+    sums = repeat(len(x).bit_length(), double, (jnp.pad(leaves, ((0, len(x)), (0, 0))), up))[0]
+    pairs = sums[tree.children]
+    mass, means = pairs[..., -1], pairwise.ratio(pairs[..., :-1], pairs[..., -1:])
+    share = pairwise.ratio(mass[:, 1], mass.sum(axis=1))
+    return mass[:, 0] * share * jnp.square(means[:, 0] - means[:, 1]).sum(axis=1)
 
 
 def tree_r_squared(x: Any, z: Any, *, weights: Any = None, batched: bool = False) -> TreeRSquared:
@@ -109,6 +116,9 @@ def tree_r_squared(x: Any, z: Any, *, weights: Any = None, batched: bool = False
         z: Their linkage matrix `(n - 1, 4)`.
         weights: A weight of at least 0 for each row.
         batched: The first axis of `x` and `z` counts problems. `weights` may have it too.
+
+    Returns:
+        A `TreeRSquared`, whose `r_squared` and `increments` have the entry for k clusters at k - 1.
 
     Example:
         >>> from jaxclust import linkage, tree_r_squared

@@ -1,4 +1,4 @@
-"""Two ways to find the next pair of clusters to merge."""
+"""Two ways to find the next pair of clusters to merge, and the tree that the merges make."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.clustering.hierarchy.chunks import Span
 from jaxclust.clustering.hierarchy.methods import Method, Pair
-from jaxclust.clustering.hierarchy.tables import SPARE_ROWS
-from jaxclust.runtime.cpu.compiler import materialize
-from jaxclust.runtime.cpu.scalars import get, least, put
+from jaxclust.clustering.hierarchy.table import SPARE_ROWS, Span, Table
+from jaxclust.core.indexing import get, pick, put
 
 
 class Forest(NamedTuple):
@@ -21,7 +19,8 @@ class Forest(NamedTuple):
         mass: The total weight in each slot.
         closed: The slots that a search passes over: the dead, and those on a chain.
         low: No slot below it is alive.
-        pairs: The lower and the higher slot of each merge, and `gaps` their distances.
+        nodes: For each slot its cluster: the number, the height and the count of rows.
+        merges: The rows of SciPy's matrix, in the order in which they were found.
         memory: What the search keeps between merges.
     """
 
@@ -29,38 +28,44 @@ class Forest(NamedTuple):
     mass: Array
     closed: Array
     low: Array
-    pairs: Array
-    gaps: Array
+    nodes: Array
+    merges: Array
     memory: Any
 
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """A method with its table, which is a `Dense`, a `Pool` or `Means`."""
+    """A method with its table of distances."""
 
     method: Method
-    table: Any
+    table: Table
     beta: Array
 
     def start(self, table: Any, mass: Array, n: Array) -> Forest:
         """Every real row a cluster of its own."""
         size = len(mass)
-        pairs, gaps = jnp.zeros((size - 1, 2), jnp.int32), jnp.full(size - 1, jnp.inf, mass.dtype)
+        numbers, merges = jnp.arange(size, dtype=mass.dtype), jnp.zeros((size - 1, 4), mass.dtype)
+        nodes = jnp.stack([numbers, jnp.zeros_like(mass), jnp.ones_like(mass)], axis=1)
         mass = jnp.pad(mass, (0, self.table.width(size) - size), constant_values=1)
         closed = jnp.arange(len(mass), dtype=jnp.int32) >= n
-        return Forest(table, mass, closed, jnp.int32(0), pairs, gaps, self._memory(mass))
+        return Forest(table, mass, closed, jnp.int32(0), nodes, merges, self._memory(mass))
 
-    def step(self, merges: Array, forest: Forest) -> Forest:
-        """Make the merge that follows the first `merges`."""
+    def step(self, done: Array, forest: Forest) -> Forest:
+        """Make the merge that follows the first `done`."""
         raise NotImplementedError
 
     def _memory(self, mass: Array) -> Any:
         raise NotImplementedError
 
-    def _merge(self, merges: Array, forest: Forest, one: Array, other: Array, gap: Array) -> Forest:
+    def _merge(self, done: Array, forest: Forest, one: Array, other: Array, gap: Array) -> Forest:
         a, b = jnp.minimum(one, other), jnp.maximum(one, other)
-        p, q = materialize(lambda: (get(forest.mass, a), get(forest.mass, b)))
+        p, q, left, right = self.table.read(
+            lambda: [get(array, slot) for array in (forest.mass, forest.nodes) for slot in (a, b)]
+        )
         pair, mass = Pair(p, q, gap, self.beta), put(forest.mass, p + q, b)
+        # Rounding must not sort a merge before one inside it.
+        height = jnp.maximum(gap, jnp.maximum(left[1], right[1])) if self.method.chained else gap
+        number, count = (len(forest.nodes) + done).astype(gap.dtype), left[2] + right[2]
 
         def update(to_a: Array, to_b: Array, span: Span) -> Array:
             return self.method.update(pair, to_a, to_b, span(mass))
@@ -69,13 +74,22 @@ class Search:
             table=self.table.merge(forest.table, a, b, update, forest.low),
             mass=mass,
             closed=put(put(forest.closed, True, a), False, b),
-            pairs=put(forest.pairs, jnp.stack([a, b]), merges),
-            gaps=put(forest.gaps, gap, merges),
+            nodes=put(forest.nodes, jnp.stack([number, height, count]), b),
+            merges=put(forest.merges, jnp.stack([left[0], right[0], height, count]), done),
         )
 
-
-def _first_open(closed: Array, low: Array) -> Array:
-    return lax.while_loop(lambda i: get(closed, i) & (i < len(closed) - 1), lambda i: i + 1, low)
+    def tree(self, merges: Array, unit: Array, n: Array) -> Array:
+        """SciPy's matrix for the first `n` rows, in the data's units. Padding is NaN."""
+        ranks = jnp.arange(len(merges), dtype=jnp.int32)
+        real = ranks < n - 1
+        if self.method.chained:
+            merges, ranks = self.table.in_order(merges, jnp.where(real, merges[:, 2], jnp.inf))
+        nodes, heights = merges[:, :2].astype(jnp.int32), merges[:, 2]
+        nodes = jnp.where(nodes < n, nodes, n + pick(ranks, nodes - len(merges) - 1))
+        one, other = nodes.astype(merges.dtype).T
+        heights = jnp.sqrt(jnp.maximum(heights, 0)) if self.method.squared else heights
+        columns = jnp.minimum(one, other), jnp.maximum(one, other), heights * unit, merges[:, 3]
+        return jnp.where(real[:, None], jnp.stack(columns, axis=1), jnp.nan)
 
 
 class Chain(Search):
@@ -88,12 +102,12 @@ class Chain(Search):
     def _memory(self, mass: Array) -> Any:
         return jnp.zeros(len(mass), jnp.int32), jnp.int32(0)
 
-    def step(self, merges: Array, forest: Forest) -> Forest:
-        """Make the merge that follows the first `merges`."""
+    def step(self, done: Array, forest: Forest) -> Forest:
+        """Make the merge that follows the first `done`."""
         chain, length = forest.memory
         table = self.table.settle(forest.table, forest.low)
         # A chain starts at the lowest live slot, so `low` moves only when the chain is empty.
-        low = jnp.where(length == 0, _first_open(forest.closed, forest.low), forest.low)
+        low = jnp.where(length == 0, self.table.first_open(forest.closed, forest.low), forest.low)
 
         def follow(state: tuple[Any, ...]) -> tuple[Any, ...]:
             table, closed, chain, top, tip, *_ = state
@@ -115,7 +129,7 @@ class Chain(Search):
             lambda state: ~state[-1], follow, state
         )
         forest = forest._replace(table=table, closed=closed, low=low, memory=(chain, top - 1))
-        return self._merge(merges, forest, tip, before, gap)
+        return self._merge(done, forest, tip, before, gap)
 
 
 class Closest(Search):
@@ -130,15 +144,15 @@ class Closest(Search):
         never = jnp.array([0, -1, 0], jnp.int32)
         return jnp.full_like(mass, -1), jnp.tile(never, (len(mass), 1))
 
-    def step(self, merges: Array, forest: Forest) -> Forest:
-        """Make the merge that follows the first `merges`."""
+    def step(self, done: Array, forest: Forest) -> Forest:
+        """Make the merge that follows the first `done`."""
         bounds, notes = forest.memory
         table = self.table.settle(forest.table, forest.low)
-        closed, low = forest.closed, _first_open(forest.closed, forest.low)
+        closed, low = forest.closed, self.table.first_open(forest.closed, forest.low)
         slots = jnp.arange(len(bounds), dtype=jnp.int32)
 
         def lowest(bounds: Array) -> Array:
-            return least(jnp.where(closed, jnp.inf, bounds))[1]
+            return self.table.least(jnp.where(closed, jnp.inf, bounds))[1]
 
         def stale(state: tuple[Any, ...]) -> Array:
             _, _, notes, slot = state
@@ -150,16 +164,16 @@ class Closest(Search):
             nearest, other = self.table.nearest(
                 table, slot, lambda span: span(closed) | (span(slots) == slot), low
             )
-            bounds, notes = put(bounds, nearest, slot), put(notes, jnp.stack([other, merges]), slot)
+            bounds, notes = put(bounds, nearest, slot), put(notes, jnp.stack([other, done]), slot)
             table = self.table.drop(table, slot, other >= 0)  # always, but after the search
             return table, bounds, notes, lowest(bounds)
 
         table, bounds, notes, slot = lax.while_loop(
             stale, look, (table, bounds, notes, lowest(bounds))
         )
-        other, gap = materialize(lambda: (get(notes, slot, 0), get(bounds, slot)))
+        other, gap = self.table.read(lambda: (get(notes, slot, 0), get(bounds, slot)))
         a, b = jnp.minimum(slot, other), jnp.maximum(slot, other)
-        changed = jnp.array([0, -1, 1], jnp.int32) + jnp.array([0, 0, 1], jnp.int32) * merges
+        changed = jnp.array([0, -1, 1], jnp.int32) + jnp.array([0, 0, 1], jnp.int32) * done
         memory = put(bounds, -1, b), put(put(notes, changed, a), changed, b)
         table = self.table.hold(table, a, b, low)
-        return self._merge(merges, forest._replace(table=table, low=low, memory=memory), a, b, gap)
+        return self._merge(done, forest._replace(table=table, low=low, memory=memory), a, b, gap)

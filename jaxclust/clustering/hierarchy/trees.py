@@ -47,6 +47,12 @@ class Tree(NamedTuple):
         )
         return cls(children, z[:, 2], real & valid, n, status)
 
+    def parents(self) -> Array:
+        """The parent of each of the `2 * size` nodes. One that has none is its own."""
+        nodes = jnp.arange(2 * len(self.real), dtype=jnp.int32)
+        named = jnp.where(self.real[:, None], self.children, len(nodes))
+        return nodes.at[named].set(self.n + nodes[: len(named), None], mode="drop")
+
 
 def padded_tree(z: Any, batched: bool) -> Any:
     """The matrix, or a list of them, with a row for each leaf. Rows that are no merge hold -1."""
@@ -88,8 +94,7 @@ class _Cut(_TreeKernel):
     def __call__(self, rows: Rows, params: Params) -> Values:
         tree, size = Tree.of(rows.x, rows), rows.size
         leaves, nodes = (jnp.arange(count, dtype=jnp.int32) for count in (size, 2 * size))
-        named = jnp.where(tree.real[:, None], tree.children, len(nodes))
-        parent = nodes.at[named].set((tree.n + leaves)[:, None], mode="drop")
+        parent = tree.parents()
         if "k" in params:
             refused = (params["k"] < 1) | (params["k"] > tree.n), Status.INFEASIBLE
             undone = nodes >= 2 * tree.n - params["k"]
@@ -162,6 +167,9 @@ def is_monotone(z: Any, *, batched: bool = False) -> Any:
     Args:
         z: A linkage matrix `(n - 1, 4)`.
         batched: The first axis of `z` counts trees. A bad one among them gives False.
+
+    Returns:
+        A boolean, or one for each tree.
 
     Example:
         >>> from jaxclust import is_monotone, linkage

@@ -9,11 +9,11 @@ import pytest
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import cdist, pdist
 
-from jaxclust import JaxclustWarning, is_monotone, linkage
-from jaxclust.clustering.hierarchy.kernel import DENSE_ROWS
+from jaxclust import JaxclustWarning, is_monotone, kernels, linkage
+from jaxclust.clustering.hierarchy.cpu.dense import DENSE_ROWS
 from jaxclust.runtime import devices, staging
 from jaxclust.runtime.ragged import padding_lone_problems
-from tests.support import assert_lowers, compiles_nothing, expected, shared
+from tests.support import compiles_nothing, expected, shared
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(40, 2))
@@ -72,7 +72,7 @@ def test_equals_scipy_and_the_notes(method):
         np.testing.assert_allclose(z[:, 2], examples["other_linkage_heights"][method])
 
 
-def test_ties_fall_as_in_scipy_and_the_tree_draws():
+def test_ties_fall_as_in_scipy_and_the_tree_draws(kernel):
     z = tree(GRID, "complete")
     np.testing.assert_allclose(z, hierarchy.linkage(GRID, "complete"))
     assert sorted(hierarchy.dendrogram(z, no_plot=True)["leaves"]) == list(range(40))
@@ -89,6 +89,14 @@ def test_the_families_with_a_beta(method, betas, special, twin):
             z = tree(x, method, beta=beta)
             replay(x, z, method, beta)
             assert method == "beta" or (np.diff(z[:, 2]) >= 0).all()
+
+
+@pytest.mark.parametrize("method", ["complete", "ward", "centroid"])
+def test_the_wide_kernel_makes_the_same_merges(method):
+    for x in (X, GRID, np.ones((5, 2)), X[:1], X * 1e200):
+        in_native_code = tree(x, method)
+        with kernels("wide"):
+            np.testing.assert_allclose(tree(x, method), in_native_code, rtol=1e-12)
 
 
 def test_the_notes_inversion():
@@ -153,7 +161,7 @@ def test_large_ward_in_float32_keeps_the_digits_of_distant_clusters():
     np.testing.assert_allclose(linkage(x)[:, 2], hierarchy.linkage(x, "ward")[:, 2], rtol=1e-5)
 
 
-def test_a_long_job_runs_in_stages_and_breaks_ties_alike(monkeypatch):
+def test_a_long_job_runs_in_stages_and_breaks_ties_alike(monkeypatch, kernel):
     monkeypatch.setattr(staging, "LONG_WORK", 0)
     matrix = pdist(RNG.integers(0, 9, (len(LARGE), 3)), "cityblock").astype(np.float32)
     z = linkage(matrix, "complete", metric="precomputed")
@@ -179,8 +187,6 @@ def test_transforms_agree():
     assert np.isnan(trees[3]).all()
     for i in range(3):
         np.testing.assert_allclose(trees[i], tree(x[i], "flexible", beta=betas[i]), rtol=1e-5)
-    assert_lowers(lambda x: linkage(x, batched=True), x)
-    assert_lowers(lambda x: linkage(x, "centroid"), np.float32(LARGE))
 
 
 def test_new_data_compiles_nothing():

@@ -10,7 +10,7 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import cdist
 
 from jaxclust import JaxclustWarning, cut_tree, is_class, is_monotone, tree_r_squared
-from tests.support import assert_lowers, compiles_nothing, expected
+from tests.support import compiles_nothing, expected
 
 RNG = np.random.default_rng(1)
 N = 30
@@ -64,8 +64,6 @@ def test_padded_and_bad_trees_under_tracing():
     assert (labels[2:] == -1).all()
     with pytest.warns(JaxclustWarning, match="1 of 4"):
         assert is_monotone(z, batched=True).tolist() == [False, True, False, True]
-    x = np.float32(X)
-    assert_lowers(lambda z: (cut_tree(z, height=1.0), tree_r_squared(x, z)), z[0])
 
 
 @pytest.mark.parametrize(
@@ -105,7 +103,7 @@ def explained(x, labels, weights):
     return 1 - sum(scatter(labels == j) for j in set(labels)) / scatter(labels >= 0)
 
 
-def test_r_squared_by_its_definition():
+def test_r_squared_by_its_definition(kernel):
     weights = RNG.integers(0, 3, N).astype(float)
     for z in TREES.values():
         fit = tree_r_squared(X, z, weights=weights)
@@ -147,7 +145,7 @@ def widest_split(d):
         ("connected", widest_split),
     ],
 )
-def test_a_group_is_a_class_from_its_measure_on(rule, measure):
+def test_a_group_is_a_class_from_its_measure_on(rule, measure, kernel):
     groups = [X[:1], X[:2], X[2:8], X[8:16]]
     least = np.array([0, *(measure(cdist(x, x)) for x in groups[1:])])
     assert is_class(groups, least, rule=rule).all()

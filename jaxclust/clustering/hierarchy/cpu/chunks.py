@@ -6,10 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxclust.clustering.hierarchy.table import Span
 from jaxclust.runtime.cpu.scalars import as_integers, least
-
-Span = Callable[[Array], Array]
-"""Cuts a stretch of slots out of the last axis of an array."""
 
 CHUNK = 64
 

@@ -1,4 +1,4 @@
-"""Ward's distances from the clusters' means, in O(nd) memory. See `tables` for the steps."""
+"""Ward's distances from the clusters' means, in O(nd) memory."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,9 +7,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.clustering.hierarchy.chunks import CHUNK, Span, least_by_chunks, span_at, split
-from jaxclust.clustering.hierarchy.tables import Update
-from jaxclust.runtime.cpu.scalars import get, least, part, put
+from jaxclust.clustering.hierarchy.cpu.chunks import CHUNK, least_by_chunks, span_at, split
+from jaxclust.clustering.hierarchy.cpu.dense import Dense
+from jaxclust.clustering.hierarchy.table import Span, Update
+from jaxclust.core.indexing import get, part, put
 
 _RESOLVED = 1e-5  # float64 means further apart than this share of the extent keep ten digits
 
@@ -32,38 +33,28 @@ class Moments(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Means:
+class Means(Dense):
     """For `n` points of few columns, computing a distance costs less than storing it."""
 
     n: Array
 
     def width(self, size: int) -> int:
-        """The length of the arrays that a `Span` is given."""
         return size + -size % CHUNK
 
-    def start(self, points: Array, mass: Array) -> Moments:
+    def start(self, distances: Callable[[], Array], points: Array, mass: Array) -> Moments:
         """Every point `(d, size)` a cluster of its own."""
         size, means = len(mass), points - points[:, :1]
         columns = jnp.concatenate([mass[None], means, points, jnp.zeros_like(points)])
         padded = jnp.pad(columns, ((0, 0), (0, self.width(size) - size)), constant_values=1)
         squares = sum(means[1:] ** 2, means[0] ** 2)
-        extent = -least(jnp.where(jnp.arange(size, dtype=jnp.int32) < self.n, -squares, 0))[0]
+        extent = -self.least(jnp.where(jnp.arange(size, dtype=jnp.int32) < self.n, -squares, 0))[0]
         chunks = padded.reshape(len(columns), -1, CHUNK).swapaxes(0, 1)
         return Moments(chunks, columns[:, 0], jnp.int32(0), extent)
 
     def settle(self, moments: Moments, low: Array) -> Moments:
-        """Write the pending merge."""
         chunk, offset = split(moments.slot)
         columns = put(moments.columns, moments.column[:, None], chunk, 0, offset)
         return moments._replace(columns=columns)
-
-    def hold(self, moments: Moments, a: Array, b: Array, low: Array) -> Moments:
-        """Every cluster is always readable."""
-        return moments
-
-    def drop(self, moments: Moments, slot: Array, wanted: Array) -> Moments:
-        """There are no rows to give up."""
-        return moments
 
     def distance(self, moments: Moments, a: Array, b: Array) -> Array:
         """The squared height at which two clusters would merge."""
@@ -72,7 +63,6 @@ class Means:
     def nearest(
         self, moments: Moments, slot: Array, closed: Callable[[Span], Array], low: Array
     ) -> tuple[Array, Array]:
-        """The distance from a cluster to the nearest that is not closed, and its slot."""
         own = _column(moments, slot)
 
         def search(careful: bool) -> tuple[Array, Array]:
@@ -91,7 +81,6 @@ class Means:
         return lax.cond(resolved, lambda: quick, lambda: search(careful=True))
 
     def merge(self, moments: Moments, a: Array, b: Array, update: Update, low: Array) -> Moments:
-        """Merge two clusters into slot `b`."""
         one, other = _column(moments, a), _column(moments, b)
         (_, point_a, way_a), (_, point, way) = (jnp.split(c[1:], 3) for c in (one, other))
         mass, origin = one[:1] + other[:1], moments.columns[0, 1 + len(way) : 1 + 2 * len(way), 0]

@@ -1,4 +1,4 @@
-"""A table of distances for large problems on a CPU. See `tables` for its steps."""
+"""A table of distances for large problems."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,18 +7,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.clustering.hierarchy.chunks import (
-    CHUNK,
-    Span,
-    chunk_count,
-    least_by_chunks,
-    span_at,
-    split,
-    sweep,
-)
-from jaxclust.clustering.hierarchy.tables import SPARE_ROWS, Update
+from jaxclust.clustering.hierarchy.cpu import chunks
+from jaxclust.clustering.hierarchy.cpu.chunks import CHUNK, chunk_count, span_at, split, sweep
+from jaxclust.clustering.hierarchy.cpu.dense import Dense
+from jaxclust.clustering.hierarchy.table import SPARE_ROWS, Span, Update
+from jaxclust.core.indexing import get, pick, put, repeat
 from jaxclust.runtime.cpu.compiler import materialize
-from jaxclust.runtime.cpu.scalars import get, pick, put, repeat
 
 
 class Shelf(NamedTuple):
@@ -50,7 +44,7 @@ class Shelf(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Pool:
+class Pool(Dense):
     """Rows for merged clusters only; that of a single point is computed when it is wanted.
 
     Columns are what makes a large matrix slow on a CPU, since each entry misses the cache. Here a
@@ -68,11 +62,10 @@ class Pool:
     n: Any
 
     def width(self, size: int) -> int:
-        """The length of the arrays that a `Span` is given."""
         return size + -size % CHUNK
 
-    def start(self, dtype: Any) -> Shelf:
-        """An empty pool."""
+    def start(self, distances: Callable[[], Array], points: Array, mass: Array) -> Shelf:
+        dtype = mass.dtype
         width, places = self.width(self.size), self.width(self.size // 2 + SPARE_ROWS)
         return Shelf(
             # One more place, so that the chunks of a row fall in different sets of the cache.
@@ -90,7 +83,7 @@ class Pool:
         )
 
     def settle(self, shelf: Shelf, low: Array) -> Shelf:
-        """Write the pending merge. Before the first merge this touches only a free place."""
+        # Before the first merge this touches only a free place.
         shelf = self._release(shelf, shelf.gone, jnp.bool(True))
         chunk, offset = split(shelf.slot)
 
@@ -102,7 +95,6 @@ class Pool:
         return shelf._replace(rows=repeat(chunk_count(shelf.reach), write, rows))
 
     def hold(self, shelf: Shelf, a: Array, b: Array, low: Array) -> Shelf:
-        """Make the rows of two clusters readable."""
 
         def lacks(shelf: Shelf) -> Array:
             return (get(shelf.place_of, a) < 0) | (get(shelf.place_of, b) < 0)
@@ -141,27 +133,23 @@ class Pool:
         return lax.while_loop(lacks, admit, shelf)
 
     def drop(self, shelf: Shelf, slot: Array, wanted: Array) -> Shelf:
-        """If `wanted`, give up the row of a cluster that is a single row of the data."""
         return self._release(shelf, slot, wanted & ~get(shelf.merged, slot))
 
     def distance(self, shelf: Shelf, a: Array, b: Array) -> Array:
-        """The distance from a held cluster to another."""
         chunk, offset = split(b)
         return get(shelf.rows, chunk, get(shelf.place_of, a), offset)
 
     def nearest(
         self, shelf: Shelf, slot: Array, closed: Callable[[Span], Array], low: Array
     ) -> tuple[Array, Array]:
-        """The distance from a held cluster to the nearest that is not closed, and its slot."""
         place = get(shelf.place_of, slot)
 
         def candidates(i: Array) -> Array:
             return jnp.where(closed(span_at(i * CHUNK)), jnp.inf, get(shelf.rows, i, place))
 
-        return least_by_chunks(candidates, low, self.n, shelf.rows.dtype)
+        return chunks.least_by_chunks(candidates, low, self.n, shelf.rows.dtype)
 
     def merge(self, shelf: Shelf, a: Array, b: Array, update: Update, low: Array) -> Shelf:
-        """Merge two held clusters into slot `b`."""
         places = get(shelf.place_of, a), get(shelf.place_of, b)
 
         def step(i: Array, row: Array) -> Array:
