@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import pdist, squareform
 
-from jaxclust import JaxclustWarning, Status, exact_clusters, natural_breaks
+from jaxclust import JaxclustWarning, Status, exact_clusters, kernels, natural_breaks
 from tests.clustering.enumeration import euclidean, partitions, score, sizes_of
-from tests.support import assert_lowers, assert_same, compiles_nothing, expected
+from tests.support import assert_same, compiles_nothing, expected
 
 X = np.random.default_rng(0).normal(size=(64, 8, 2))
 X[1], X[2], X[3] = X[1].round(), 7.0, X[3] + 1e9  # ties, a constant, an offset
@@ -46,6 +46,13 @@ def test_equals_enumeration(k, options):
         assert pd.unique(labels).tolist() == list(range(k))
 
 
+def test_the_wide_kernel_breaks_exact_ties_alike():
+    x, options = X.round(), {"objective": "diameter", "batched": True}
+    in_lanes = exact_clusters(x, 4, **options)
+    with kernels("wide"):
+        assert_same(exact_clusters(x, 4, **options), in_lanes)
+
+
 def test_dissimilarities_that_are_no_distances():
     condensed = np.random.default_rng(1).exponential(size=28)
     labels, loss = exact_clusters(condensed, 4, metric="precomputed")
@@ -55,7 +62,7 @@ def test_dissimilarities_that_are_no_distances():
         exact_clusters(square + np.eye(8), 4, metric="precomputed")
 
 
-def test_twenty_rows_of_one_variable_equal_natural_breaks():
+def test_many_rows_of_one_variable_equal_natural_breaks(kernel):
     x = np.random.default_rng(2).lognormal(size=20)
     found, classes = exact_clusters(x, 6), natural_breaks(x, 6)
     np.testing.assert_allclose(found.loss, classes.loss, rtol=1e-9)
@@ -102,7 +109,6 @@ def test_transforms_agree_in_float32():
     np.testing.assert_allclose(losses, whole.loss[5:9], rtol=1e-5)
     means = pd.DataFrame(X[5]).groupby(whole.labels[5]).transform("mean")
     np.testing.assert_allclose(slopes[0], 2 * (X[5] - means), atol=1e-5)
-    assert_lowers(lambda x: exact_clusters(x, 4, batched=True), x)
 
 
 @pytest.mark.parametrize(

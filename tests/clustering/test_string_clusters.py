@@ -12,7 +12,7 @@ from jaxclust import JaxclustWarning, Status, string_clusters
 from jaxclust.clustering.medoids.pam import pam
 from jaxclust.clustering.strings.counts import candidate_count
 from tests.clustering.enumeration import euclidean, partitions, score, sizes_of
-from tests.support import assert_lowers, compiles_nothing, expected
+from tests.support import compiles_nothing, expected
 
 VARIANTS = list(itertools.product(("newdyna", "dynarao"), (False, True)))
 
@@ -47,7 +47,7 @@ def four_medoids(distances):
 
 
 @pytest.mark.parametrize(("method", "wide"), VARIANTS)
-def test_returns_the_best_candidate(method, wide):
+def test_returns_the_best_candidate(method, wide, kernel):
     rng = np.random.default_rng(0)
     problems = [rng.normal(size=(8, 3)) for _ in range(12)]
     problems[1], problems[2] = problems[1].round(), problems[2] * 0  # ties, and a constant
@@ -106,7 +106,6 @@ def test_transforms_in_float32():
     found = jax.jit(jax.vmap(lambda x: string_clusters(x, 2, method="dynarao")))(x)
     assert found.labels.tolist() == [[0, 0, 0, 0, 0, 1], [-1] * 6]
     np.testing.assert_allclose(found.loss, [26.8, np.nan], rtol=1e-5)
-    assert_lowers(lambda x: string_clusters(x, 3), x[0])
 
 
 def test_one_cluster_of_one_row():

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxclust.clustering.medoids.pam import pam
 from jaxclust.clustering.strings.counts import candidate_count
+from jaxclust.clustering.strings.cpu import CpuStringSearch
 from jaxclust.clustering.strings.search import StringSearch
 from jaxclust.clustering.subsets.exact import MOST_ROWS
 from jaxclust.clustering.subsets.partition import Partition, loss_of, pair_terms
@@ -19,6 +20,7 @@ from jaxclust.core.status import Status, first_status
 from jaxclust.geometry.metrics import Metric, resolve_metric
 
 _MOST_WORK = 1e11  # candidates x rows x clusters
+_PAIRS_A_STEP = 2**22
 
 
 class StringKernel(Kernel):
@@ -28,6 +30,12 @@ class StringKernel(Kernel):
     any_leader: bool
     wide: bool
     metric: Metric
+    tuned: bool = False
+
+    def _width(self, n: int) -> int:
+        """The strings that one step prices."""
+        strings = candidate_count(n, self.k, self.any_leader, self.wide) / n
+        return 1 if self.tuned else max(int(min(strings, _PAIRS_A_STEP / (n * n))), 1)
 
     def _labels(self, rows: Rows, distances: Array) -> tuple[Array, Array]:
         """The clusters, and whether PAM converged."""
@@ -44,7 +52,11 @@ class StringKernel(Kernel):
         rank = jnp.where(index[None, :] == leaders[:, None], -1, rank[None, :])
         keys = rank, distances[leaders], jnp.broadcast_to(index, rank.shape)
         strings = lax.sort(keys, num_keys=3, is_stable=False)[2]
-        search = StringSearch(self.k, not (self.any_leader or self.wide), not self.wide)
+        form, in_turn = (
+            CpuStringSearch if self.tuned else StringSearch,
+            not (self.any_leader or self.wide),
+        )
+        search = form(self.k, in_turn, not self.wide, self._width(rows.size))
         return search.labels(squares, leaders, strings, jnp.asarray(rows.n, jnp.int32)), converged
 
     def __call__(self, rows: Rows, params: Params) -> Partition:
@@ -67,7 +79,7 @@ class StringKernel(Kernel):
         return n * n * (d + 100.0) + 4 * n * candidate_count(n, self.k, self.any_leader, self.wide)
 
     def footprint(self, n: int, d: int) -> float:
-        return 6.0 * n * n + n * d
+        return (5.0 + self._width(n)) * n * n + n * d
 
     def least_rows(self) -> int:
         return self.k

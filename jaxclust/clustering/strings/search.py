@@ -1,4 +1,4 @@
-"""A depth-first search over strings, which gives up a branch once it costs as much as the best.
+"""A search over strings, which gives up a branch once it costs as much as the best partition.
 
 A *string* is a leader and then the free rows, nearest first. Its prefixes are the clusters that the
 leader can form, and one pass prices them all. At the last choice the suffixes are priced too, as
@@ -6,47 +6,42 @@ the remainder. Costs are built by adding only, so far-apart clusters lose no dig
 """
 
 import dataclasses
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.runtime.cpu.compiler import materialize, native
-from jaxclust.runtime.cpu.scalars import get, put
+from jaxclust.core.indexing import either, get, put
 
 
-class _Path(NamedTuple):
-    """The choices so far. Each array has an entry for each cluster."""
+class _Priced(NamedTuple):
+    """One string. The last three fields have an entry for each place at which it may be cut."""
 
-    depth: Array
-    leader: Array
-    size: Array
-    largest: Array  # the largest size to try
-    free: Array  # the rows that are left before this cluster
-    spent: Array  # the cost of the clusters before it
-
-
-class _State(NamedTuple):
-    path: _Path
-    places: Array  # [t, row]: its place in the string of cluster t - 1, or -1 if it was not free
-    prefixes: Array  # [t, s]: the cost of the first s rows in the string of cluster t
-    string: Array
-    least: Array
-    best: tuple[Array, Array]  # the leaders and sizes of the best partition
+    labels: Array  # k - 1 on the rows that are free, and k on padding
+    places: Array  # of each row
+    sizes: Array  # of the cluster that ends here
+    spent: Array  # on it and the clusters before it; infinite if it may not be formed
+    whole: Array  # the same, with the remainder as one more cluster
 
 
 @dataclasses.dataclass(frozen=True)
 class StringSearch:
     """The best partition of the first `n` rows into `k` >= 2 strings.
 
+    It goes depth first, but each step prices a block of strings.
+
     Attributes:
         in_turn: Cluster t has leader t. Otherwise it may have any that is free.
         shrinking: No cluster is larger than the one before.
+        width: The strings in a block.
     """
 
     k: int
     in_turn: bool
     shrinking: bool
+    width: int
 
     def labels(self, squares: Array, leaders: Array, strings: Array, n: Array) -> Array:
         """The cluster of each row, numbered in the order in which they were formed.
@@ -56,132 +51,69 @@ class StringSearch:
             leaders: The rows that may lead.
             strings: For each leader all the rows: itself first, and padding last.
         """
-        chosen, sizes = native(self._search)(squares, leaders, strings, n)
+        k, size, places = self.k, len(squares), jnp.argsort(strings, dtype=jnp.int32)
+        rows, turns = (jnp.arange(count, dtype=jnp.int32) for count in (size, len(leaders)))
 
-        def take(labels: Array, cluster: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            number, leader, size = cluster
-            string = strings[leader]
-            free = labels[string] == self.k - 1
-            joins = free & (free.cumsum(dtype=jnp.int32) <= size)
-            return labels.at[string].set(jnp.where(joins, number, labels[string])), None
-
-        numbers = jnp.arange(self.k - 1, dtype=jnp.int32)
-        last = jnp.full(len(squares), self.k - 1, jnp.int32)
-        return lax.scan(take, last, (numbers, chosen[:-1], sizes[:-1]))[0]
-
-    def _search(
-        self, squares: Array, leaders: Array, strings: Array, n: Array
-    ) -> tuple[Array, Array]:
-        """Each pass prices one string. The tree is finite: the caller has counted its leaves."""
-        k, size = self.k, len(squares)
-        zeros = jnp.zeros(k, jnp.int32)
-        path = _Path(jnp.int32(0), zeros, zeros, zeros, zeros + n, jnp.zeros(k, squares.dtype))
-        state = _State(
-            path._replace(depth=jnp.where(n >= k, 0, -1).astype(jnp.int32)),
-            jnp.zeros((k, size), jnp.int32),
-            jnp.zeros((k, size + 1), squares.dtype),
-            jnp.zeros(size + 1, jnp.int32),
-            jnp.full((), jnp.inf, squares.dtype),
-            (zeros, zeros),
-        )
-
-        def step(state: _State) -> _State:
-            state = self._price(squares, strings, n, state)
-            return state._replace(path=self._next(leaders, n, state))
-
-        return lax.while_loop(lambda state: state.path.depth >= 0, step, state).best
-
-    def _before(self, path: _Path) -> Array:
-        """The size of the cluster before this one. Rows at that place or later are free."""
-        return jnp.where(path.depth > 0, get(path.size, jnp.maximum(path.depth - 1, 0)), 0)
-
-    def _price(self, squares: Array, strings: Array, n: Array, state: _State) -> _State:
-        """Lay out the present leader's string and price it. The last choice may set a record."""
-        path, zero, one = state.path, jnp.int32(0), jnp.int32(1)
-        t, before = path.depth, self._before(path)
-        leader, free, spent = get(path.leader, t), get(path.free, t), get(path.spent, t)
-        smallest, largest = one, free - (self.k - 1 - t)
-        if self.shrinking:
-            smallest = lax.div(free + self.k - t - 1, self.k - t)
-            largest = jnp.where(t > 0, jnp.minimum(largest, before), largest)
-
-        def lay(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            count, string, places = carry
-            row = get(strings, leader, i)
-            is_free = materialize(lambda: get(places, t, row) >= before)
-            places = put(places, jnp.where(is_free, count, -1), t + 1, row)
-            return count + is_free, put(string, row, count), places
-
-        _, string, places = lax.fori_loop(zero, n, lay, (zero, state.string, state.places))
-
-        def towards(i: Array, start: Array, stop: Array) -> Array:
-            row = get(string, i)
-            return lax.fori_loop(
-                start,
-                stop,
-                lambda j, total: total + get(squares, row, get(string, j)),
-                jnp.zeros((), squares.dtype),
+        def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            # Cluster t gets its strings from the next branches of the block at depth t.
+            t, stack, cursors, least, best = state
+            block = jax.tree.map(lambda a: get(a, t), stack)
+            may_lead = block.labels[:, leaders] == k - 1
+            may_lead &= (turns == t)[None] if self.in_turn else True
+            still_free = block.places[:, None, leaders] > rows[None, :, None]
+            open_ = ((block.spent < least)[:, :, None] & may_lead[:, None] & still_free).ravel()
+            open_ &= jnp.arange(len(open_), dtype=jnp.int32) >= cursors[t]
+            wanted = jnp.arange(1, self.width + 1, dtype=jnp.int32)
+            branches = jnp.searchsorted(open_.cumsum(dtype=jnp.int32), wanted)
+            real = branches < len(open_)
+            parent, cut, leader = jnp.unravel_index(branches, (self.width, size, len(leaders)))
+            new = jax.vmap(functools.partial(self._price, squares, t))(
+                jax.vmap(lambda i, at: self._cut(block, i, at, t - 1))(parent, cut),
+                strings[leader],
+                places[leader],
+                block.sizes[parent, cut],
+                jnp.where(real, block.spent[parent, cut], jnp.inf),
             )
+            winner, end = jnp.divmod(lax.argmin(new.whole.ravel(), 0, jnp.int32), size)
+            found = new.whole[winner, end], self._cut(new, winner, end, t)
+            least, best = either((t == k - 2) & (found[0] < least), found, (least, best))
+            stack = jax.tree.map(lambda a, b: put(a, b, t + 1), stack, new)
+            cursors = put(put(cursors, branches[-1] + 1, t), 0, t + 1)
+            deeper = real[0] & (t < k - 2)
+            return jnp.where(deeper, t + 1, t - ~real[-1]), stack, cursors, least, best
 
-        def grow(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            total = carry[0] + towards(i, zero, i)
-            return total, put(carry[1], total / (i + 1).astype(total.dtype), t, i + 1)
+        # The root is one string that can be cut before all rows, at no cost.
+        shape, free = (k, self.width, size), jnp.where(rows < n, jnp.int32(k - 1), k)
+        never, many = jnp.full(shape, jnp.inf, squares.dtype), jnp.full(shape, size, jnp.int32)
+        stack = _Priced(jnp.broadcast_to(free, shape), many, many, never.at[0, 0, 0].set(0), never)
+        start = jnp.int32(0), stack, jnp.zeros(k, jnp.int32), never[0, 0, 0], free
+        return lax.while_loop(lambda state: state[0] >= 0, step, start)[-1]
 
-        nothing = jnp.zeros((), squares.dtype)
-        _, prefixes = lax.fori_loop(zero, largest, grow, (nothing, state.prefixes))
+    def _cut(self, block: _Priced, i: Array, place: Array, cluster: Array) -> Array:
+        """The labels once string `i` of the block has formed this cluster, up to this place."""
+        joins = (block.labels[i] == self.k - 1) & (block.places[i] <= place)
+        return jnp.where(joins, cluster, block.labels[i])
 
-        def shrink(count: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            cut = free - count
-            total = carry[0] + towards(cut, cut + 1, free)
-            loss = spent + get(prefixes, t, cut) + total / count.astype(total.dtype)
-            wins = (cut <= largest) & (loss < carry[1])
-            return total, jnp.where(wins, loss, carry[1]), jnp.where(wins, cut, carry[2])
-
-        is_last = t == self.k - 2
-        longest = jnp.where(is_last, free - smallest, 0)
-        _, least, cut = lax.fori_loop(one, longest + 1, shrink, (nothing, state.least, zero))
-        here = jnp.arange(self.k, dtype=jnp.int32) == t
-        best = (
-            jnp.where(cut > 0, path.leader, state.best[0]),
-            jnp.where(cut > 0, jnp.where(here, cut, path.size), state.best[1]),
-        )
-        path = path._replace(
-            size=put(path.size, smallest - 1, t),
-            largest=put(path.largest, jnp.where(is_last, 0, largest), t),
-        )
-        return _State(path, places, prefixes, string, least, best)
-
-    def _next(self, leaders: Array, n: Array, state: _State) -> _Path:
-        """The next string to price: below a larger cluster, under another leader, or further up."""
-        count = jnp.minimum(n, len(leaders))
-
-        def decide(path: _Path) -> tuple[_Path, Array]:
-            """The new entry of each of the path's arrays, and whether a string is found."""
-            t = path.depth
-            size, leader = get(path.size, t) + 1, get(path.leader, t)
-            spent = get(path.spent, t) + get(state.prefixes, t, size)
-            grows = size <= get(path.largest, t)
-            descends = grows & (spent < state.least)
-            turns = ~grows & (leader + 1 < (t + 1 if self.in_turn else count))
-            is_free = get(state.places, t, get(leaders, leader + 1)) >= self._before(path)
-            depth = jnp.where(descends, t + 1, jnp.where(grows | turns, t, t - 1))
-            # A new cluster starts before its first leader, with no size left to try.
-            leader = jnp.where(descends, t if self.in_turn else -1, leader + turns)
-            left = get(path.free, t) - size
-            return _Path(depth, leader, size, jnp.int32(0), left, spent), turns & is_free
-
-        def move(carry: tuple[_Path, Array]) -> tuple[_Path, Array]:
-            path, t = carry[0], carry[0].depth
-            new, found = materialize(lambda: decide(path))
-            return _Path(
-                new.depth,
-                put(path.leader, new.leader, jnp.maximum(new.depth, t)),
-                put(path.size, new.size, t),
-                put(path.largest, new.largest, t + 1),
-                put(path.free, new.free, t + 1),
-                put(path.spent, new.spent, t + 1),
-            ), found
-
-        return lax.while_loop(
-            lambda carry: ~carry[1] & (carry[0].depth >= 0), move, (state.path, jnp.asarray(False))
-        )[0]
+    def _price(
+        self,
+        squares: Array,
+        t: Array,
+        labels: Array,
+        string: Array,
+        places: Array,
+        before: Array,
+        spent: Array,
+    ) -> _Priced:
+        """The string of cluster `t`, which follows a cluster of size `before`."""
+        free = labels == self.k - 1
+        pairs = jnp.where(free[:, None] & free[None] & (places[:, None] > places[None]), squares, 0)
+        inside = pairs.sum(axis=1)[string].cumsum()
+        beyond = lax.cumsum(jnp.pad(pairs.sum(axis=0)[string][1:], (0, 1)), reverse=True)
+        sizes = free[string].cumsum(dtype=jnp.int32)
+        left = sizes[-1] - sizes
+        fits = free[string] & (left >= self.k - 1 - t)
+        if self.shrinking:
+            fits &= (sizes <= before) & (left <= sizes * (self.k - 1 - t))
+        spent = jnp.where(fits, spent + inside / sizes.astype(inside.dtype), jnp.inf)
+        whole = spent + beyond / jnp.maximum(left, 1).astype(inside.dtype)
+        return _Priced(labels, places, sizes, spent, whole)

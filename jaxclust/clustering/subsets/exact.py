@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxclust.clustering.subsets.cpu.program import CpuProgram
 from jaxclust.clustering.subsets.partition import Partition, loss_of, pair_terms
-from jaxclust.clustering.subsets.program import Program
+from jaxclust.clustering.subsets.program import WIDE_BITS, Program
 from jaxclust.core.checks import check_choice, check_count, check_memory
 from jaxclust.core.inputs import Problems
 from jaxclust.core.kernel import Kernel, Params, Rows
@@ -30,9 +31,10 @@ class ExactKernel(Kernel):
 
     program: Program
     metric: Metric
+    tuned: bool = False
 
     def __call__(self, rows: Rows, params: Params) -> Partition:
-        program = self.program
+        program = CpuProgram(**vars(self.program)) if self.tuned else self.program
         distances, status = self.metric.matrix(rows)
         labels = program.labels(pair_terms(distances, program.objective)[0], rows.n)
         loss = loss_of(distances, labels, program.objective)
@@ -52,7 +54,8 @@ class ExactKernel(Kernel):
         return n * n * d + 2.0**n + splits / 4  # in vector operations
 
     def footprint(self, n: int, d: int) -> float:
-        return max(2.0**n, 4.0 * n * max(n, d))
+        splits = 0 if self.tuned or self.program.k <= 2 else 3.0 ** min(n - 1, WIDE_BITS)
+        return max(2.0**n + splits, 4.0 * n * max(n, d))
 
     def units(self) -> Units | None:
         return self.metric.units(loss=2 if self.program.objective == "sse" else 1)

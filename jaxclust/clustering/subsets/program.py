@@ -6,20 +6,22 @@ with j clusters therefore needs n - k + j bits, and all the tables together fit 
 """
 
 import dataclasses
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.clustering.subsets.convolution import convolver, top_bit
-from jaxclust.clustering.subsets.tables import pair_table
-from jaxclust.runtime.cpu.compiler import materialize, native
-from jaxclust.runtime.cpu.extremes import least_of, lesser
-from jaxclust.runtime.cpu.lanes import across_lanes
-from jaxclust.runtime.cpu.scalars import get, put, repeat
+from jaxclust.clustering.subsets.tables import Join, pair_parts
+from jaxclust.core.indexing import get, put, repeat
 
-_RUN = 16  # the subsets that one vector step compares
+WIDE_BITS = 12
+"""One step tries all 3**12 splits of so many low bits."""
+
+
+def top_bit(mask: Array) -> Array:
+    """The highest bit of a mask, or 0."""
+    return jnp.where(mask > 0, jnp.int32(1) << (31 - lax.clz(mask)), 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,13 +43,103 @@ class Program:
         size = len(terms)
         bit = n - 1 - jnp.arange(size, dtype=jnp.int32)
         if isinstance(n, int):
-            by_bit, whole = materialize(lambda: terms[::-1, ::-1]), None
+            by_bit, whole = self.written(lambda: terms[::-1, ::-1]), None
         else:
-            by_bit, whole = terms[bit % size][:, bit % size], ((jnp.int32(1) << n) - 1)[None]
-        clusters = across_lanes(self._clusters)(by_bit[..., None], whole)
+            by_bit, whole = terms[bit % size][:, bit % size], (jnp.int32(1) << n) - 1
+        clusters = self.clusters(by_bit, whole)[:, None]
         member = (clusters >> jnp.maximum(bit, 0)[None, :]) & 1
         number = jnp.arange(self.k, dtype=jnp.int32)[:, None]
         return jnp.where(bit >= 0, (member * number).sum(axis=0, dtype=jnp.int32), -1)
+
+    def clusters(self, terms: Array, whole: Array | None) -> Array:
+        """The masks `(k,)` of the best clusters of the set `whole`, or of all rows."""
+        n, k = len(terms), self.k
+        rest = jnp.full(terms.shape[2:], 2**n - 1, jnp.int32) if whole is None else whole
+        if k == 1:
+            return rest[None]
+        costs = self._costs(terms)
+        half = len(costs) // 2
+        # `last` is the table for k - 1 clusters. In `earlier`, a table of b bits starts at 2**b.
+        last, earlier = costs, costs
+        if k == 3:
+            last = self.convolver(costs)(last, jnp.int32(half))
+        elif k > 3:
+            stage = self.convolver(costs)
+
+            def add_cluster(bits: Array, tables: tuple[Array, Array]) -> tuple[Array, Array]:
+                losses, earlier = tables
+                at = jnp.int32(1) << bits  # its tail is overwritten by the tables that follow
+                return stage(losses, at), put(earlier, losses, at // 2)
+
+            start = costs[:half], jnp.zeros_like(costs)
+            last, earlier = lax.fori_loop(jnp.int32(n - k + 2), jnp.int32(n), add_cluster, start)
+        return self.trace(costs, last, earlier, rest, full=whole is None)
+
+    def convolver(self, costs: Array) -> Callable[[Array, Array], Array]:
+        """The function that turns the best losses with j clusters into those with j + 1.
+
+        For each set S below its second argument, it gives the least combination of `costs[T]` and
+        `losses[S - T]` over the subsets T that hold the top bit of S. Its result has half the
+        length of `costs`, since the top row is gone by then, and other entries have no meaning.
+        """
+        sets = len(costs) // 2
+        bits = min(WIDE_BITS, sets.bit_length() - 1)
+        # A split has a digit for each low bit: 0 if S lacks it, 1 if T takes it, 2 if it is left.
+        splits, low = (
+            jnp.arange(3**bits, dtype=jnp.int32),
+            jnp.arange(bits, dtype=jnp.int32)[:, None],
+        )
+        digits = splits[None] // 3**low % 3
+        taken, left = (((digits == j) << low).sum(axis=0, dtype=jnp.int32) for j in (1, 2))
+
+        def stage(losses: Array, below: Array) -> Array:
+            new, old = (table[:sets].reshape(-1, 2**bits) for table in (costs, losses))
+
+            def fill(high: Array, out: Array) -> Array:
+                rest = high ^ top_bit(high)
+
+                def split(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+                    part, best = state
+                    loss = self._combine(get(new, high ^ part)[taken], get(old, part)[left])
+                    return (part - 1) & rest, jnp.minimum(best, loss)
+
+                start = rest, jnp.full(len(splits), jnp.inf, costs.dtype)
+                best = repeat(jnp.int32(1) << lax.population_count(rest), split, start)[1]
+                for bit in range(bits):  # each digit becomes a bit
+                    absent, one, other = jnp.unstack(best.reshape(-1, 3, 2**bit), axis=1)
+                    best = jnp.stack([absent, jnp.minimum(one, other)], axis=1)
+                return put(out, best.ravel(), high)
+
+            return repeat(jnp.maximum(below >> bits, 1), fill, jnp.zeros_like(new)).ravel()
+
+        return stage
+
+    def trace(self, costs: Array, last: Array, earlier: Array, rest: Array, full: bool) -> Array:
+        """Split one best cluster after another off the set `rest`, which is all rows if `full`."""
+        n, k = len(costs).bit_length() - 1, self.k
+
+        def follow(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            rest, clusters = carry
+            left = self.split(
+                costs, earlier, jnp.int32(1) << (n - 1 - number) if k > 3 else 0, rest
+            )
+            return left, put(clusters, rest ^ left, number)
+
+        first = self.first_split(costs, last, rest, full)
+        start = first, jnp.broadcast_to(rest ^ first, (k, *rest.shape))
+        left, clusters = lax.fori_loop(jnp.int32(1), jnp.int32(k - 1), follow, start)
+        return put(clusters, left, k - 1)
+
+    def first_split(self, costs: Array, losses: Array, sets: Array, full: bool) -> Array:
+        """`split` for the first cluster, which has the most subsets to try."""
+        return self.split(costs, losses, 0, sets)
+
+    def split(self, costs: Array, losses: Array, offset: Any, sets: Array) -> Array:
+        """What its best cluster leaves of a set. The table of `losses` starts at `offset`."""
+        left = jnp.arange(len(costs) // 2, dtype=jnp.int32)
+        loss = self._combine(costs[sets ^ left], losses[offset + left])
+        inside = left & ~(sets ^ top_bit(sets)) == 0
+        return lax.argmin(jnp.where(inside, loss, jnp.inf), 0, jnp.int32)
 
     def _combine(self, a: Array, b: Array) -> Array:
         """The loss of two parts together. Infinity marks what is forbidden."""
@@ -59,103 +151,24 @@ class Program:
     def _costs(self, terms: Array) -> Array:
         """The loss of every subset as one cluster, negated if it is to be maximised."""
         n, dtype = len(terms), terms.dtype
+        join = jnp.maximum if self.objective == "diameter" else jnp.add
+        parts = pair_parts(terms, join, self.written)
 
         def by_size() -> tuple[Array, Array]:
-            sizes = lax.population_count(jnp.arange(2**n, dtype=jnp.int32))
+            masks = jnp.arange(2**n, dtype=jnp.int32).reshape(-1, *parts[1].shape[:2])
+            sizes = lax.population_count(masks)
             divisor = jnp.maximum(sizes, 1) if self.objective == "sse" else jnp.ones_like(sizes)
             fits = (sizes >= self.min_size) & (sizes <= (self.max_size or n))
             sign = -1 if self.maximize else 1
             return sign / divisor.astype(dtype), jnp.where(fits, jnp.zeros((), dtype), jnp.inf)
 
-        join = jnp.maximum if self.objective == "diameter" else jnp.add
-        return pair_table(terms, join, *materialize(by_size))
+        return self.joined(parts, join, *self.written(by_size)).reshape(2**n, *terms.shape[2:])
 
-    def _clusters(self, terms: Array, whole: Array | None) -> Array:
-        """The masks `(k, lanes)` of the best clusters of the sets `whole`, or of all rows."""
-        (n, _, lanes), k = terms.shape, self.k
-        rest = jnp.full(lanes, 2**n - 1, jnp.int32) if whole is None else whole
-        if k == 1:
-            return rest[None]
-        costs = self._costs(terms)
-        half = len(costs) // 2
-        # `last` is the table for k - 1 clusters. In `earlier`, a table of b bits starts at 2**b.
-        last, earlier = costs, costs
-        if k > 2:
-            stage = convolver(costs, self._combine)
-        if k == 3:
-            last = stage(last, jnp.int32(half))
-        elif k > 3:
+    def joined(self, parts: tuple[Array, ...], join: Join, factor: Array, addend: Array) -> Array:
+        """The table `[high, middle, low]` of `pair_parts`, times a factor and plus an addend."""
+        return join(join(parts[0][:, :, None], parts[1][None]), parts[2][:, None]) * factor + addend
 
-            def add_cluster(bits: Array, tables: tuple[Array, Array]) -> tuple[Array, Array]:
-                losses, earlier = tables
-                at = jnp.int32(1) << bits  # its tail is overwritten by the tables that follow
-                return stage(losses, at), lax.dynamic_update_slice_in_dim(
-                    earlier, losses, at // 2, 0
-                )
-
-            last, earlier = lax.fori_loop(
-                jnp.int32(n - k + 2),
-                jnp.int32(n),
-                add_cluster,
-                (costs[:half], jnp.zeros_like(costs)),
-            )
-        trace = functools.partial(self._trace, full=whole is None)
-        return native(trace)(costs, last, earlier, rest)
-
-    def _trace(self, costs: Array, last: Array, earlier: Array, rest: Array, full: bool) -> Array:
-        """Split off one best cluster after another. Only the first stage has many to try."""
-        n, k, nothing = len(costs).bit_length() - 1, self.k, jnp.zeros_like(rest)
-        settled, open_bits = nothing, rest ^ top_bit(rest)
-        if full and len(costs) > 2 * _RUN:
-            settled, open_bits = self._best_run(costs, last), nothing + _RUN - 1
-        first = self._split(costs, last, 0, rest, settled, open_bits)
-        clusters = jnp.broadcast_to(rest ^ first, (k, len(rest)))
-
-        def follow(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            rest, clusters = carry
-            offset = jnp.int32(1) << (n - 1 - number) if k > 3 else 0
-            left = self._split(costs, earlier, offset, rest, nothing, rest ^ top_bit(rest))
-            return left, put(clusters, rest ^ left, number)
-
-        left, clusters = lax.fori_loop(jnp.int32(1), jnp.int32(k - 1), follow, (first, clusters))
-        return put(clusters, left, k - 1)
-
-    def _best_run(self, costs: Array, losses: Array) -> Array:
-        """The high bits of what the first cluster leaves of all rows. All lanes go in step."""
-        sets, lanes = costs.shape
-
-        def total(left: Array) -> Array:
-            return self._combine(get(costs, sets - 1 - left), get(losses, left))
-
-        def try_run(run: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-            lefts = [run * _RUN + i for i in range(_RUN)]
-            loss = materialize(lambda: least_of(list(map(total, lefts))))
-            return lesser(loss, best[0]), jnp.where(loss < best[0], lefts[0], best[1])
-
-        start = jnp.full(lanes, jnp.inf, costs.dtype), jnp.zeros(lanes, jnp.int32)
-        return repeat(sets // 2 // _RUN, try_run, start)[1]
-
-    def _split(
-        self, costs: Array, losses: Array, offset: Any, sets: Array, settled: Array, free: Array
-    ) -> Array:
-        """What its best cluster leaves of each lane's set: `settled` and a subset of `free`."""
-
-        def one(lane: Array, out: Array) -> Array:
-            whole, base, bits = get(sets, lane), get(settled, lane), get(free, lane)
-
-            def try_left(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-                part, best, chosen = carry
-                left = base | part
-                new, old = get(costs, whole ^ left, lane), get(losses, offset + left, lane)
-                loss = self._combine(new, old)
-                return (
-                    (part - bits) & bits,
-                    lesser(loss, best),
-                    jnp.where(loss < best, left, chosen),
-                )
-
-            start = jnp.int32(0), jnp.full((), jnp.inf, costs.dtype), base
-            chosen = repeat(jnp.int32(1) << lax.population_count(bits), try_left, start)[2]
-            return put(out, chosen, lane)
-
-        return repeat(len(sets), one, jnp.zeros_like(sets))
+    @staticmethod
+    def written(compute: Callable[[], Any]) -> Any:
+        """A small array that is read many times."""
+        return compute()

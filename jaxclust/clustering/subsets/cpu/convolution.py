@@ -1,4 +1,4 @@
-"""One stage of Jensen's recurrence: a min-plus convolution over subsets.
+"""One stage of Jensen's recurrence as a native loop.
 
 Tables are `(2**bits, lanes)`, and the innermost loop runs over the lanes. Problems fill them where
 there are enough. Otherwise the splits of the lowest bits are written out, and act as problems.
@@ -8,38 +8,25 @@ import functools
 import itertools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxclust.clustering.subsets.program import top_bit
+from jaxclust.clustering.subsets.tables import Join
+from jaxclust.core.indexing import get, put, repeat
 from jaxclust.runtime.cpu.compiler import materialize, native
 from jaxclust.runtime.cpu.extremes import least_of
-from jaxclust.runtime.cpu.scalars import get, put, repeat
 
-Combine = Callable[[Array, Array], Array]
-
-_CPU_LANES = 27
-_ACCELERATOR_LANES = 3**6
+_LEAST_LANES = 27
 _UNROLLED_BITS = 4
 
 
-def top_bit(mask: Array) -> Array:
-    """The highest bit of a mask, or 0."""
-    return jnp.where(mask > 0, jnp.int32(1) << (31 - lax.clz(mask)), 0)
-
-
-def convolver(costs: Array, combine: Combine) -> Callable[[Array, Array], Array]:
-    """The function that turns the best losses with j clusters into those with j + 1.
-
-    For each set S below its second argument, it gives the least `combine(costs[T], losses[S - T])`
-    over the subsets T that hold the top bit of S. Its result has half the length of `costs`,
-    since the top row is gone by then, and the entries for other sets have no meaning.
-    """
+def convolver(costs: Array, combine: Join) -> Callable[[Array, Array], Array]:
+    """`Program.convolver`."""
     sets, lanes = len(costs) // 2, costs.shape[1]
-    wanted = _CPU_LANES if jax.default_backend() == "cpu" else _ACCELERATOR_LANES
     bits = 0
-    while lanes * 3**bits < wanted and 2**bits < sets:
+    while lanes * 3**bits < _LEAST_LANES and 2**bits < sets:
         bits += 1
     run = native(functools.partial(_convolve, sets=sets >> bits, combine=combine))
     if not bits:
@@ -65,7 +52,7 @@ def convolver(costs: Array, combine: Combine) -> Callable[[Array, Array], Array]
     return stage
 
 
-def _convolve(costs: Array, losses: Array, below: Array, sets: int, combine: Combine) -> Array:
+def _convolve(costs: Array, losses: Array, below: Array, sets: int, combine: Join) -> Array:
     """Loops run over the high bits. The splits of the low ones are unrolled, and stay in cache."""
     bits, lanes = min(_UNROLLED_BITS if sets > 256 else 2, sets.bit_length() - 1), costs.shape[1]
     lows = range(2**bits)
