@@ -1,6 +1,7 @@
 """Gafner's Table 1 redone: how often each heuristic finds the least sum of squares.
 
-python -m benchmarks.gafner [--problems 10000]
+python -m benchmarks.gafner [--problems 10000]       # up to 12 rows, against `exact_clusters`
+python -m benchmarks.gafner --full [--problems 10]   # up to 100 rows, against `certify`
 """
 
 import argparse
@@ -16,6 +17,15 @@ import numpy as np
 import jaxclust
 
 SIZES = ((6, 2), (10, 2), (6, 3), (9, 3), (12, 3))
+FULL_SIZES = ((20, 2), (18, 3), (62, 3), (62, 6), (100, 10))  # from his Tables 2 and 3, and his aim
+FULL_METHODS = (
+    "PAM",
+    "NEWDYNA literal",
+    "NEWDYNA wide",
+    "DYNARAO literal",
+    "DYNARAO wide",
+    "`kmeans` defaults",
+)
 DISTRIBUTIONS = ("normal", "uniform")
 DIMENSIONS = (2, 5)
 
@@ -82,16 +92,54 @@ def percent_optimal(
         yield *setting, row.tolist()
 
 
+def against_bounds(n: int, k: int, problems: int) -> list[Any]:
+    """The problems proved, the widest gap, and each method's successes and mean excess."""
+    rng = np.random.default_rng(100 * n + k)
+    xs = [
+        np.pad(getattr(rng, distribution)(size=(n, d)), ((0, 0), (0, max(DIMENSIONS) - d)))
+        for distribution, d in itertools.product(DISTRIBUTIONS, DIMENSIONS)
+        for _ in range(problems)
+    ]
+    proofs = [jaxclust.certify(x, k) for x in xs]
+    bounds, best, gaps = np.array([(p.lower_bound, p.loss, p.gap) for p in proofs]).T
+    cells = [f"{sum(p.proved for p in proofs)} of {len(xs)}", f"{gaps.max():.2%}"]
+    for name in FULL_METHODS:
+        try:
+            fits = [METHODS[name](x, k, jax.random.key(i + 1)) for i, x in enumerate(xs)]
+        except ValueError as refusal:
+            if "candidate" not in str(refusal):
+                raise
+            cells.append("refused")
+            continue
+        with jax.enable_x64():
+            labels = np.stack([fit.labels for fit in fits])
+            losses = np.asarray(jax.jit(jax.vmap(within_sum))(np.stack(xs), labels))
+        if (losses < bounds).any():
+            raise AssertionError(f"{name} beat a lower bound.")
+        reached = np.sum(losses <= best * (1 + 1e-9))
+        cells.append(f"{reached}, +{np.mean(losses / bounds - 1):.2%}")
+    return cells
+
+
+def show(*cells: Any) -> None:
+    """Print a row of a table."""
+    texts = (f"{cell:.1f}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print(f"| {' | '.join(texts)} |", flush=True)
+
+
 def main() -> None:
-    """Print the table of docs/exact-clusters.md."""
+    """Print the table of docs/exact-clusters.md or, with --full, that of docs/certificates.md."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gafner", description=__doc__)
-    parser.add_argument("--problems", type=int, default=10_000, help="problems in each setting")
-    problems = parser.parse_args().problems
-
-    def show(*cells: Any) -> None:
-        texts = (f"{cell:.1f}" if isinstance(cell, float) else str(cell) for cell in cells)
-        print(f"| {' | '.join(texts)} |", flush=True)
-
+    parser.add_argument("--problems", type=int, help="problems in each setting")
+    parser.add_argument("--full", action="store_true", help="Gafner's largest sizes")
+    args = parser.parse_args()
+    if args.full:
+        show("n", "k", "Proved", "Widest gap", *FULL_METHODS)
+        print("|---" * (4 + len(FULL_METHODS)) + "|")
+        for n, k in FULL_SIZES:
+            show(n, k, *against_bounds(n, k, args.problems or 10))
+        return
+    problems = args.problems or 10_000
     show("n", "k", "Data", "d", *METHODS)
     print("|---" * (4 + len(METHODS)) + "|")
     table = []

@@ -12,6 +12,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "anticluster": "clustering.anticluster.api",
     "Anticlustering": "clustering.anticluster.kernel",
+    "certify": "clustering.certificates.api",
+    "Certificate": "clustering.certificates.result",
     "is_class": "clustering.hierarchy.classes",
     "linkage": "clustering.hierarchy.linkage",
     "TreeRSquared": "clustering.hierarchy.r_squared",
@@ -64,6 +66,8 @@ __all__ = sorted(_HOMES)
 if TYPE_CHECKING:
     from jaxclust.clustering.anticluster.api import anticluster as anticluster
     from jaxclust.clustering.anticluster.kernel import Anticlustering as Anticlustering
+    from jaxclust.clustering.certificates.api import certify as certify
+    from jaxclust.clustering.certificates.result import Certificate as Certificate
     from jaxclust.clustering.hierarchy.classes import is_class as is_class
     from jaxclust.clustering.hierarchy.linkage import linkage as linkage
     from jaxclust.clustering.hierarchy.r_squared import TreeRSquared as TreeRSquared

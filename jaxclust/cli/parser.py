@@ -266,6 +266,7 @@ def _kmeans(commands: Any) -> None:
     _count(either, "-k", "the number of clusters")
     _count(either, "--max-k", "the most clusters to choose among (default 10)")
     _choice(group, "--method", KMEANS_METHODS, "the local search")
+    _certify(group)
     _search(parser, group, "clusters", "the clusters")
 
 
@@ -282,7 +283,15 @@ def _medoids(commands: Any) -> None:
     _count(group, "-k", "the number of clusters", required=True)
     _choice(group, "--method", MEDOID_METHODS, "the search")
     _choice(group, "--metric", METRICS, "the distance")
+    _certify(group)
     _search(parser, group, "clusters", "the clusters")
+
+
+def _certify(group: Any) -> None:
+    group.add_argument(
+        "--certify", action="store_true", help="prove the optimum, or bound the distance from it"
+    )
+    _count(group, "--seconds", "the time limit of --certify (default 60)")
 
 
 def _tree(commands: Any) -> None:

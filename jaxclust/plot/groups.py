@@ -87,7 +87,7 @@ def clusters(
         Line2D([], [], marker="o", linestyle="", color=colour) for colour in palette
     ]
     entries = [f"{label} ({size:,})" for label, size in zip(found, np.bincount(codes), strict=True)]
-    if hasattr(result, "medoids"):
+    if getattr(result, "medoids", None) is not None:
         across, up = points[result.medoids].T
         handles.append(ax.scatter(across, up, s=110, facecolors="none", edgecolors="black"))
         entries.append("medoid")

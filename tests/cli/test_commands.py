@@ -10,6 +10,7 @@ from scipy.cluster import hierarchy
 
 import jaxclust
 from jaxclust.cli import parser
+from jaxclust.core.results import replace
 
 TOWNS = """\
 town,coast,x,y
@@ -75,6 +76,23 @@ def test_medoids_from_coordinates_and_from_a_matrix(towns):
     assert is_png("picture.png")
 
 
+@pytest.mark.parametrize(("command", "heuristic"), [("kmeans",) * 2, ("medoids", "kmedoids")])
+def test_certify_proves_the_optimum_or_finds_it(towns, command, heuristic, monkeypatch):
+    line = f"{command} towns.csv -k 2 --certify"
+    found = towns(f"{line} --json").json
+    assert found["proved"] and 0.9999 * found["loss"] <= found["lower_bound"] <= found["loss"]
+    search = getattr(jaxclust, heuristic)
+
+    def poor(x, k, **options):
+        fit = search(x, k, **options)
+        return fit if "init" in options else replace(fit, labels=np.arange(6) % 2, loss=999.0)
+
+    monkeypatch.setattr(jaxclust, heuristic, poor)
+    out = towns(f"{line} --seconds 30 --plot picture.png").out
+    assert "Proved optimal" in out and "whose loss was 999" in out
+    assert_two_clusters(towns(f"{line} --json").json["labels"])
+
+
 def test_tree(towns):
     found = towns("tree towns.csv -k 2 --json --plot picture.png").json
     wanted = hierarchy.linkage(POINTS, "ward")
@@ -124,6 +142,8 @@ def test_null(run):
         ("kmeans towns.csv --weights y", "Line 5, column 'y' has '', but a weight"),
         ("kmeans towns.csv --columns town", "Line 2, column 'town' has 'Aa'"),
         ("medoids towns.csv -k 2 --metric precomputed", "7 rows and 2 data columns"),
+        ("kmeans towns.csv --certify --weights x", "no bound for weighted rows"),
+        ("medoids towns.csv -k 2 --seconds 5", "Add --certify"),
         ("tree towns.csv --out rows.csv", "needs -k or --height"),
         ("anticluster towns.csv -k 2 --metric cosine", "--objective variance works on"),
         ("null -n 5 --max-k 9", "--max-k 9 segments of at least --min-size 1"),

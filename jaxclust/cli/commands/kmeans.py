@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 import jaxclust
+from jaxclust.cli.commands import proof
 from jaxclust.cli.commands.points import read_points
 from jaxclust.cli.report import Report, figure, figures, tabulate
 from jaxclust.tables.reading.table import Table
@@ -16,6 +17,7 @@ _MAX_K = 10
 
 def run(args: argparse.Namespace, table: Table) -> Report:
     """Cluster the rows, choosing k by Hartigan's rule if it is not given."""
+    proof.check(args)
     points = read_points(table, args)
     lines, fields = points.describe()
     options: dict[str, Any] = {"key": args.seed, "method": args.method, "restarts": args.restarts}
@@ -32,6 +34,9 @@ def run(args: argparse.Namespace, table: Table) -> Report:
                 f"Hartigan's rule would add a cluster at every k below {max_k}, as it often does. "
                 "Choose -k from the losses, or raise --max-k."
             )
+    better, verdict, bound = proof.certify(points, fit)
+    if better is not None:
+        fit = jaxclust.kmeans(points.x, len(fit.sizes), init=better.labels)
     labels, k = np.asarray(fit.labels), len(fit.sizes)
     centers = points.means(labels)
     x = points.x.to_numpy()
@@ -42,11 +47,12 @@ def run(args: argparse.Namespace, table: Table) -> Report:
         "",
         f"{counted(k, 'cluster')}: sum of squares {figure(float(fit.loss))}, "
         f"{r_squared:z.1%} of the variance explained",
+        *verdict,
         "",
         *points.by_group("cluster", labels, [("sum of squares", figures(fit.withinss))], centers),
         *choice,
     ]
-    fields |= {"k": k, "loss": fit.loss, "r_squared": r_squared, "sizes": fit.sizes}
+    fields |= {"k": k, "loss": fit.loss, "r_squared": r_squared, "sizes": fit.sizes} | bound
     fields |= {"withinss": fit.withinss, "centers": centers, "labels": points.spread_out(labels)}
     return Report(
         lines,

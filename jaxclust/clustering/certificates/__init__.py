@@ -1,0 +1,1 @@
+"""Lower bounds that say how far a partition can be from the best one."""
