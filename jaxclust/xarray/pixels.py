@@ -16,6 +16,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jaxclust.core.results import blank
 from jaxclust.core.status import MEANINGS, Status, held_warnings, warn
 from jaxclust.runtime import devices, selection
 from jaxclust.runtime.batching import in_threads, power_below
@@ -49,7 +50,8 @@ class Field:
     @property
     def blank(self) -> Any:
         """What stands where there is no answer."""
-        return {"f": np.nan, "M": "NaT", "m": "NaT", "b": False}.get(np.dtype(self.dtype).kind, -1)
+        timed = np.dtype(self.dtype).kind in "Mm"
+        return np.array("NaT", self.dtype) if timed else blank(self.dtype)
 
     def resized(self, lists: np.ndarray, length: int) -> np.ndarray:
         """A list for each pixel, cut or padded to this length."""
@@ -199,7 +201,8 @@ def whole_series(values: xr.Variable, core: list[Hashable]) -> xr.Variable:
     sides = {dim: max(sizes) for dim, sizes in values.chunksizes.items() if dim not in core}
     pixel_bytes = values.dtype.itemsize * math.prod(values.sizes[dim] for dim in whole)
     tile = halved(sides, _CHUNK_BYTES / pixel_bytes)
-    return values.chunk(dict.fromkeys(whole, -1) | (tile if tile != sides else {}))
+    chunks: dict[Hashable, Any] = tile if tile != sides else {}
+    return values.chunk(chunks | dict.fromkeys(whole, -1))
 
 
 def halved(sides: dict[Hashable, int], most: float) -> dict[Hashable, int]:

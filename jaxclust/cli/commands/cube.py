@@ -25,6 +25,10 @@ _TABLE_FLAGS = (
     *("example", "columns", "by", "joint", "encoding", "sep", "decimal", "date_order", "header"),
     *("skip_lines", "na", "sheet"),
 )
+_KINDS = (
+    *(("fell", -1, False), ("rose", 1, False)),
+    *(("fell in spread", -1, True), ("rose in spread", 1, True)),
+)
 _MOST_SHOWN = 5
 _MOST_LAYERS = 4
 
@@ -52,7 +56,8 @@ def run(args: argparse.Namespace, notes: list[str]) -> Report:
         if args.plot and array.size == array[dim].size:
             raise ValueError(f"--plot draws a map, but {array.name} is a single series.")
         names = ("model", "period", "alpha", "min_size", "max_k")
-        options = {name: vars(args)[name] for name in names} | {"repeats": args.repeats or "raise"}
+        options = {name: vars(args)[name] for name in names}
+        options["repeats"] = args.repeats or "raise"
         changes = jaxclust.xarray.detect(cubes.in_tiles(array, dim), dim, **options)
         changes.attrs = savable(dataset.attrs) | changes.attrs
         maps = _compute(changes, args.out if as_cube else None, fdr)
@@ -113,13 +118,16 @@ def _describe_changes(maps: xr.Dataset, fdr: float) -> tuple[list[str], dict[str
         f"{len(changed):,} of {counted(tested, 'pixel')} changed, "
         f"at a false discovery rate of {100 * fdr:g}%."
     ]
-    for verb, sign in (("fell", -1), ("rose", 1)):
-        if len(own := changed[np.sign(flat["size"][changed]) == sign]):
+    for verb, sign, spread in _KINDS:
+        alike = (np.sign(flat["size"]) == sign) & (
+            (flat["model"] == jaxclust.Model.SPREAD) == spread
+        )
+        if len(own := changed[alike[changed]]):
             dates = np.sort(flat["date"][own])
             first, last = _text(dates[len(own) // 4]), _text(dates[-1 - len(own) // 4])
-            when = f"at {first}" if first == last else f"from {first} to {last}"
+            when = f"mostly at {first}" if first == last else f"half between {first} and {last}"
             size = abs(np.median(flat["size"][own]))
-            lines.append(f"  {len(own):,} {verb}, by a median of {size:.3g}, mostly {when}.")
+            lines.append(f"  {len(own):,} {verb}, by a median of {size:.3g}, {when}.")
     largest = changed[np.argsort(-np.abs(flat["size"][changed]), kind="stable")[:_MOST_SHOWN]]
     records = []
     lines += ["", "The largest changes:"] * bool(len(largest))
