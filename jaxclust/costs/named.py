@@ -12,6 +12,7 @@ from jaxclust.core.guard import check_values
 from jaxclust.core.inputs import Each, Problems, load
 from jaxclust.costs.base import Adapted, BaseCost
 from jaxclust.costs.factors import Linear, Normal, Regression
+from jaxclust.costs.input_warnings import warn_of_time_order
 from jaxclust.costs.median import L1
 from jaxclust.costs.moments import L2
 from jaxclust.costs.precomputed import Precomputed
@@ -75,6 +76,7 @@ def load_costed(x: Any, cost: Any, *, batched: bool, weights: Any, missing: str)
         x, cost = _stand_in(x, batched), Precomputed(x)
     cost = resolve_cost(cost)
     given = load(x, batched=batched, weights=weights, missing=missing)
+    warn_of_time_order(given)
     if isinstance(cost, Precomputed):
         return _with_matrix(given, cost)
     if isinstance(cost, Linear) and cost.covariates is not None:

@@ -7,6 +7,7 @@ from jaxclust.core.checks import check_choice, check_count, default_settings, is
 from jaxclust.core.inputs import Each
 from jaxclust.core.kernel import Params
 from jaxclust.core.results import replace
+from jaxclust.costs.input_warnings import warn_of_one_column
 from jaxclust.costs.named import Costed, load_costed
 from jaxclust.costs.precomputed import Precomputed
 from jaxclust.costs.protocol import Cost
@@ -126,6 +127,7 @@ def _penalty(costed: Costed, penalty: Any) -> Any:
 
 
 def _solve(kernel: OrderedKernel, costed: Costed, params: Params, varies: bool = False) -> Any:
+    warn_of_one_column(costed.given, costed.cost)
     problems = costed.problems
     check_size(kernel.search(problems.n, problems.d), problems.n, problems.d, problems.dtype)
     result = compute(kernel, problems, params | {"cost": costed.param})

@@ -44,6 +44,8 @@ class Job:
             skip = skip and any(a.size and np.isnan(a.min()) for a in problems.arrays)
             lossy = self.dtype != wanted or any(map(has_large_integers, problems.arrays))
             units = kernel.units() if lossy and not problems.square else None
+            if units is not None and self.x64:
+                units = units | {"scale": None}  # float64 needs only the shift
         task = Guarded(kernel, skip, not (problems.batched or traced) and self.dtype == wanted)
         self.task = task if traced else selection.for_device(task, self.device)
         self.lone_size = None if traced else ragged.lone_size(self.task.kernel, problems, params)
