@@ -153,6 +153,8 @@ def sentences(changes: Changes) -> list[str]:
     lines = []
     for j in numbers:
         time, low, high = (_stamp(changes, facts[name][j]) for name in ("time", "low", "high"))
+        if (labels := getattr(source_of(changes), "index", None)) is not None:  # as a file has them
+            time, low, high = (str(labels[a[j]]) for a in (changes.ends, changes.low, changes.high))
         when = f"At row {time}" if changes.time is None and time == str(facts["row"][j]) else ""
         when = (when or f"At {time}") + (f" (between {low} and {high})" if low != high else "")
         noise = np.maximum(np.hypot(facts["spread_before"][j], facts["spread_after"][j]), 1e-300)

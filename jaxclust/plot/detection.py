@@ -68,7 +68,7 @@ def changes(
     _draw_fit(ax, one, j, places, fitted)
     _draw_outliers(ax, places[one.outliers], y[one.outliers])
     _draw_changes(ax, one, places)
-    ax.margins(x=0.01)
+    ax.margins(x=0.01, y=0.1)
     ax.set_title(verdict(one), loc="left", fontsize="medium")
     if legend:
         below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "ncols": 6}
@@ -189,7 +189,8 @@ def _draw_outliers(ax: Axes, places: np.ndarray, y: np.ndarray) -> None:
 
 def _draw_changes(ax: Axes, one: Changes, places: np.ndarray) -> None:
     colour = "C1" if one.p_value <= one.alpha else GREY
-    count, index = int(one.k) - 1, _index(one)
+    count, labels = int(one.k) - 1, getattr(source_of(one), "index", None)
+    index = _index(one) if labels is None else labels
     crowded = count > _MOST_LABELS or np.any(np.diff(places[one.ends[:count]]) < np.ptp(places) / 8)
     for i, (row, low, high) in enumerate(zip(one.ends[:count], one.low, one.high, strict=False)):
         label = "_" * (i > 0) + f"change, {100 * (1 - one.alpha):.3g}% interval"

@@ -81,3 +81,38 @@ def test_a_series_without_an_answer_says_why(run):
     assert "No answer (the series is constant): visits" in run("detect flat.csv").out
     assert "nothing to draw" in run("detect flat.csv --plot flat.png", 1).err
     assert "duration such as 7d" in run("detect flat.csv --period weekly", 2).err
+
+
+def test_a_pivot_table_has_a_series_in_each_row(run):
+    pivot = SALES.pivot(index="shop", columns="day", values="sales")
+    pivot.set_axis(pivot.columns.date, axis=1).assign(Total=1).to_excel("pivot.xlsx")
+    found = run("detect pivot.xlsx --json --out rows.csv").json
+    assert "Each row was read as a series" in found["notes"][0] and "Total" in found["notes"][0]
+    assert [one["name"] for one in found["series"]] == pivot.index.tolist()
+    assert found["series"][3]["changes"][0]["time"] == "2024-02-12"
+    assert list(pd.read_csv("rows.csv"))[:4] == ["shop", "date", "value", "segment"]
+
+
+@pytest.mark.parametrize(
+    ("name", "times", "when"),
+    [
+        ("month", pd.period_range("2000-01", periods=239, freq="M"), "At 2006-06"),
+        (
+            "clock",
+            pd.date_range("2024-01-01", periods=239, freq="min").strftime("%H:%M"),
+            "At 01:17",
+        ),
+        ("week", np.arange(239), "At week 77"),
+        ("year", 1700 + np.arange(239), "At 1777"),
+    ],
+)
+def test_times_are_told_as_the_file_has_them(run, name, times, when):
+    x = np.random.default_rng(0).normal(size=239) + 50 * (np.arange(239) >= 77)
+    pd.DataFrame({name: times, "x": x}).to_csv("x.csv", index=False)
+    assert f"{when}, the level rose" in run("detect x.csv").out
+
+
+def test_requests_that_make_no_sense(run):
+    Path("x.csv").write_text("week,x\n1,5\n2,3\n")
+    assert "a number of units of week" in run("detect x.csv --period 7d", 1).err
+    assert "Add --out" in run("detect x.csv --per change", 1).err

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import dataclasses
+import datetime
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,13 @@ import pandas as pd
 
 import jaxclust
 from jaxclust.cli.commands.batches import panels
-from jaxclust.cli.commands.series import Layout, read_layout
+from jaxclust.cli.commands.series import Layout, read_layout, unpivot
 from jaxclust.cli.report import Report, sketch
-from jaxclust.core.results import remember, source_of
+from jaxclust.core.results import remember, replace, source_of
 from jaxclust.detection.results import Changes
 from jaxclust.tables import changes
 from jaxclust.tables.long import LongTable, RepeatedTime, naming_series
+from jaxclust.tables.reading.roles import CALENDAR, role_by_name
 from jaxclust.tables.reading.table import Table
 from jaxclust.tables.times import as_time, combine
 from jaxclust.tables.wording import counted, listed, quoted
@@ -26,9 +28,17 @@ _MOST_SHOWN = 20
 
 def run(args: argparse.Namespace, table: Table) -> Report:
     """Find the changes in every series of the table."""
+    if args.per != "row" and not args.out:
+        raise ValueError(f"--per {args.per} says what --out writes. Add --out and a file's name.")
+    unpivot(table, args)
     layout = read_layout(table, args)
     layout.note_gaps(layout.chosen.values, args.joint)
     titles, long = layout.titles(args.joint), _stack(layout, args)
+    if isinstance(args.period, datetime.timedelta) and not _is_dated(long):
+        raise ValueError(
+            "--period is a duration, but the rows have no dates. Give it as a number of "
+            f"{'rows' if long.times is None else f'units of {layout.timeline.name}'}."
+        )
     options = {name: vars(args)[name] for name in ("model", "period", "alpha", "min_size", "max_k")}
     with naming_series(lambda i: quoted(titles[i])):
         found = changes.find_changes(long, **options)
@@ -37,12 +47,11 @@ def run(args: argparse.Namespace, table: Table) -> Report:
     ranked = np.lexsort((-_strength(found), found.p_value, ~changed))
     ranked = ranked[found.status[ranked] == 0]
 
-    def one(i: int, prefix: str = "") -> Changes:
-        """Series i alone. Without times, its rows are labelled as the file has them."""
+    def one(i: int) -> Changes:
+        """Series i alone, with its rows labelled as the file has them."""
         own, timeline = found[i], layout.timeline
         rows = long.rows(long.starts[i] + np.arange(long.lengths[i])) % len(table)
         index = timeline.labels[rows].rename(timeline.name)
-        index = prefix + index.astype(str) if prefix and not timeline.columns else index
         names = long.names if args.joint else [layout.chosen.names[i % len(layout.chosen.names)]]
         return remember(own, dataclasses.replace(source_of(own), index=index, columns=names))
 
@@ -56,7 +65,7 @@ def run(args: argparse.Namespace, table: Table) -> Report:
             count = f"{changed.sum():,} of {len(titles):,} series changed"
             lines += ["", f"{count}, at a false discovery rate of {100 * fdr:g}%."]
         for i in ranked if few else ranked[changed[ranked]][:_MOST_SHOWN]:
-            lines += ["", *_describe(titles[i], one(i, "row "))]
+            lines += ["", *_describe(titles[i], one(i))]
         lines += _others(found, titles, ranked[:0] if few else ranked, changed)
 
     def draw(canvas: Any) -> None:
@@ -67,7 +76,7 @@ def run(args: argparse.Namespace, table: Table) -> Report:
             jaxclust.plot.changes(one(i), column=j, legend=False, ax=ax)
             title = titles[i].replace("$", r"\$")
             ax.set_title(f"{title}: {ax.get_title('left')}", loc="left", fontsize=10)
-            if long.times is not None and long.times.dtype.kind in "iuf":
+            if long.times is not None and not _is_dated(long):
                 ax.set_xlabel(layout.timeline.name.replace("$", r"\$"))
         drawn = [zip(*ax.get_legend_handles_labels(), strict=True) for ax in canvas.axes]
         parts = {label: handle for pairs in drawn[::-1] for handle, label in pairs}
@@ -112,6 +121,10 @@ def _stack(layout: Layout, args: argparse.Namespace) -> LongTable:
     return long
 
 
+def _is_dated(long: LongTable) -> bool:
+    return long.times is not None and long.times.dtype.kind in "Mm"
+
+
 def _time(layout: Layout) -> Any:
     """The rows' dates or times, or their ranks where the columns make no date."""
     timeline = layout.timeline
@@ -153,7 +166,14 @@ def _strength(found: Changes) -> np.ndarray:
 
 
 def _describe(title: str, one: Changes) -> list[str]:
-    first, *rest = str(one).replace(".to_frame()", "--json").splitlines()
+    source = source_of(one)
+    labels, unit = source.index.astype(str), role_by_name(source.index.name)
+    if source.index.dtype.kind in "iuf" and unit != "year":  # "week 8" and "row 78", but "1936"
+        labels = f"{source.index.name} " + labels
+    text = str(remember(replace(one), dataclasses.replace(source, index=labels)))
+    if unit in CALENDAR:
+        text = text.replace("units of time", f"{unit}s").replace("unit of time", unit)
+    first, *rest = text.replace(".to_frame()", "--json").splitlines()
     values = np.where(one.outliers[:, None], np.nan, one.values)
     picture = sketch(values[:, 0], np.asarray(one.ends)) if values.shape[1] == 1 else []
     return [f"{title}: {first}", *picture, *(f"  {line.strip()}" for line in rest)]

@@ -2,16 +2,20 @@
 
 import argparse
 import dataclasses
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxclust.cli.report import describe_input
-from jaxclust.tables.reading.roles import Selection, select
-from jaxclust.tables.reading.table import Column, Table
+from jaxclust.tables.reading.cells import Kind, kind_of
+from jaxclust.tables.reading.roles import Selection, role_of, select
+from jaxclust.tables.reading.table import Column, Table, name_columns
 from jaxclust.tables.reading.timeline import Timeline, find_timeline
 from jaxclust.tables.wording import counted, listed
+
+_FEWEST_DATES = 6
 
 
 @dataclasses.dataclass
@@ -62,6 +66,37 @@ class Layout:
             more += f", {timeline.name} {first} to {last}"
         lines, fields = describe_input(self.table, self.chosen, more)
         return lines, fields | {"time": [column.name for column in timeline.columns], "by": by}
+
+
+def unpivot(table: Table, args: argparse.Namespace) -> None:
+    """If the column names are dates or years, make the table long, with a series for each row."""
+    dated = [
+        column
+        for column in table.columns
+        if kind_of(column.name) is Kind.DATE or re.fullmatch(r"(1[5-9]|20)\d\d", column.name)
+    ]
+    if args.time or args.columns or len(dated) < max(_FEWEST_DATES, len(table.columns) / 2):
+        return
+    others = [column for column in table.columns if column not in dated]
+    keys = table.find("--by", args.by or []) or [
+        column for column in others if role_of(table, column) and all(table.words(column))
+    ]
+    keys = keys or [Column(table.unit, table.lines)]
+    rows = np.repeat(np.arange(len(table)), len(dated))
+    names = np.array([column.name for column in dated], object)
+    values = np.stack([table.numbers(column) for column in dated], axis=1)
+    long = [Column(key.name, key.cells[rows]) for key in keys]
+    long.append(Column("year" if names[0].isdecimal() else "date", np.tile(names, len(table))))
+    long.append(Column("value", values.ravel()))
+    unused = listed([column.name for column in others if column not in keys])
+    table.notes.append(
+        f"Each {table.unit} was read as a series, since the columns are named {names[0]} to "
+        f"{names[-1]}{f' (not used: {unused})' * bool(unused)}. --time none reads the columns "
+        "as the series."
+    )
+    table.columns, table.lines = name_columns(long, table.notes), table.lines[rows]
+    *args.by, time, value = (column.name for column in table.columns)
+    args.time, args.columns = [time], [value]
 
 
 def read_layout(table: Table, args: argparse.Namespace) -> Layout:

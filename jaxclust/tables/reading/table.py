@@ -72,7 +72,8 @@ class Table:
 
     def places(self, rows: np.ndarray) -> str:
         """The places of some rows."""
-        return f"{self.unit}{'s' * (len(rows) > 1)} {listed(np.sort(self.lines[rows]).tolist(), 5)}"
+        lines = np.unique(self.lines[rows]).tolist()
+        return f"{self.unit}{'s' * (len(lines) > 1)} {listed(lines, 5)}"
 
     def lookup(self, name: str) -> Column | None:
         """The column of this name, whatever its letter case and spaces, or of this number."""
