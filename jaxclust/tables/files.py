@@ -136,6 +136,8 @@ def _typed(table: Table, column: Column) -> Any:
         dates = read_dates(column.cells[known], table.options.date_order, place, table.notes)
         if dates is not None:
             return pd.Series(dates, known).reindex(range(len(table)))
+    if {word.lower() for word in set(words)} <= {"true", "false"}:
+        return table.numbers(column) == 1
     # Among words, "NA" and "None" may be names, so only the user's spellings count as missing.
     absent = {"", *table.options.na}
     return pd.Series(words.tolist()).mask(lambda text: text.isin(absent))

@@ -50,6 +50,8 @@ class Frame:
             self.columns |= dict(self.given.items())
             return
         other = nw.from_native(table, pass_through=True)
+        if other is table and hasattr(table, "__arrow_c_stream__"):
+            other = nw.from_arrow(table, backend="pyarrow")  # a record batch, or a reader of them
         if not isinstance(other, nw.DataFrame | nw.LazyFrame):
             raise TypeError(
                 f"frame is a {type(table).__name__}, but must be a pandas, polars or Arrow table. "
@@ -129,7 +131,12 @@ class Frame:
         rows = nw.new_series("rows", column.rows.astype(np.int64), backend=backend).to_frame()
         rows = rows.select(nw.when(nw.col("rows") >= 0).then("rows"))["rows"].to_native()
         native = source.to_native()  # narwhals takes no null among the rows
-        picked = native.gather(rows) if backend.is_polars() else native.take(rows)
+        if backend.is_polars():
+            picked = native.gather(rows)
+        elif str(native.type) == "string_view":  # for which Arrow has no `take`
+            picked = native.cast("large_string").take(rows).cast(native.type)
+        else:
+            picked = native.take(rows)
         return nw.from_native(picked, series_only=True)
 
 

@@ -131,6 +131,10 @@ def _block_moments(x: np.ndarray, w: np.ndarray | None, sizes: np.ndarray) -> np
     def total(values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, np.cumsum(sizes) - sizes, dtype=float)
 
+    origin: Any = 0
+    if x.dtype.kind in "iu":  # large integers would lose their last digits as floats
+        origin = np.minimum.reduceat(x, np.cumsum(sizes) - sizes)
+        x = (x - np.repeat(origin, sizes, axis=0)).astype(f"u{x.itemsize}")
     weight = count = sizes[:, None]
     if w is not None or np.isnan(x.min()):
         w = np.where(np.isnan(x).any(axis=1), 0, 1.0 if w is None else w)[:, None]
@@ -140,4 +144,4 @@ def _block_moments(x: np.ndarray, w: np.ndarray | None, sizes: np.ndarray) -> np
     squares -= x
     squares *= squares
     variances = total(squares if w is None else w * squares) / weight * count / (count - 1)
-    return np.stack([means, np.where(count > 1, np.sqrt(variances), np.nan)])
+    return np.stack([origin + means, np.where(count > 1, np.sqrt(variances), np.nan)])

@@ -73,6 +73,7 @@ def test_kinds_of_column():
         1700000000000000001,
     ]
     assert frame["empty"].isna().all()
+    assert read("ok,x\nTRUE,1\nFALSE,5\n")["ok"].tolist() == [True, False]
 
 
 def test_a_spreadsheets_day_numbers_are_dates_but_counted_days_are_not():

@@ -66,6 +66,7 @@ def test_bad_series_get_a_status_and_the_rows_their_segments():
         lambda f: pl.from_pandas(f).cast({"shop": pl.Enum([*"abcde"]), "day": pl.Date}),
         lambda f: pl.from_pandas(f).cast({"shop": pl.Categorical, "day": pl.Int64}),
         lambda f: pa.table(f.astype({"shop": "category"}).assign(day=f["day"].dt.date)),
+        lambda f: pa.table(pl.from_pandas(f)),
     ],
 )
 @pytest.mark.filterwarnings("ignore:invalid value encountered in cast")
@@ -94,6 +95,11 @@ def test_one_series_of_two_columns_without_a_time():
     assert found[["start", "end", "mean_a", "mean_b"]].values.tolist()[1] == [3, 7, 8, 1]
     with pytest.raises(ValueError, match="need 9 x 1"):
         tables.segment(frame, 9, value="a")
+
+
+def test_large_integers_keep_their_spread():
+    batch = pa.record_batch({"x": 2**60 + np.array([1, 2, 3, 8, 9, 8, 8, 7])})
+    assert tables.segment(batch, 2, value="x")["sd"].to_pylist() == pytest.approx([1, 0.5**0.5])
 
 
 def test_what_cannot_be_done_is_refused():
