@@ -29,6 +29,16 @@ def namespace(*trees: Any) -> Any:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
+def is_on_device(value: Any) -> bool:
+    """Whether it is a concrete JAX array that NumPy could not read in place, and should not."""
+    if not isinstance(value, jax.Array) or is_traced(value) or value.dtype.kind == "c":
+        return False
+    on_cpu = all(getattr(device, "platform", None) == "cpu" for device in value.devices())
+    spread = value.sharding.num_devices > 1
+    elsewhere = isinstance(value.sharding, jax.NamedSharding) if spread else not on_cpu
+    return elsewhere and not is_traced(jax.lax.iota(np.int32, 0))  # `jit` would trace its uses
+
+
 def reshard(array: Any, spec: Any) -> Any:
     """An array split another way over its mesh. `jax.device_put` might pass through the host."""
     with jax.enable_x64():

@@ -9,7 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclust.core.arrays import Packed, as_numbers, joint_dtype, library_of, square_form, to_host
+from jaxclust.core.arrays import (
+    Packed,
+    as_numbers,
+    is_on_device,
+    joint_dtype,
+    library_of,
+    square_form,
+    to_host,
+)
 from jaxclust.core.checks import check_choice, is_traced
 from jaxclust.core.status import warn
 
@@ -116,7 +124,7 @@ class Problems:
 
     def _stays(self, value: Any, ndim: int) -> bool:
         """Whether a param with `ndim` axes after its batch axis stays on the device beside `x`."""
-        return self.on_device and _is_on_device(value) and value.ndim == ndim + 1
+        return self.on_device and is_on_device(value) and value.ndim == ndim + 1
 
     def per_problem(self, name: str, value: Any, ndim: int = 0) -> Any:
         """A param of `ndim` axes that all share or, with a batch axis before them, an `Each`."""
@@ -201,15 +209,6 @@ def load(
     return dataclasses.replace(problems, weights=problems.per_row("weights", weights).value)
 
 
-def _is_on_device(value: Any) -> bool:
-    """Whether it is a JAX array of numbers that NumPy could not read in place."""
-    if not isinstance(value, jax.Array) or is_traced(value) or value.dtype.kind == "c":
-        return False
-    if value.sharding.num_devices > 1:
-        return isinstance(value.sharding, jax.NamedSharding)
-    return any(getattr(device, "platform", None) != "cpu" for device in value.devices())
-
-
 def _differ_in_length(problems: Any) -> bool:
     try:
         return len(set(map(len, problems))) > 1
@@ -234,8 +233,7 @@ def _ragged(x: Any, square: bool) -> tuple[list[Any], bool]:
 
 def _with_columns(name: str, value: Any, lead: int, square: bool) -> tuple[Any, bool]:
     """The array with a column axis, and whether it lacked one. `lead` counts batch axes."""
-    stays = lead and _is_on_device(value) and not (square and value.ndim == 2)
-    stays = stays and not is_traced(jax.lax.iota(np.int32, 0))  # `jit` would trace our operations
+    stays = lead and is_on_device(value) and not (square and value.ndim == 2)
     array = value if stays else as_numbers(name, value)
     if array.ndim - lead not in (1, 2):
         wanted = "(B, n) or (B, n, d) with batched=True" if lead else "(n,) or (n, d)"

@@ -1,6 +1,7 @@
 """The base of all results: a pytree of named arrays with a short `repr`."""
 
 import dataclasses
+import inspect
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxclust.core.checks import default_settings
 from jaxclust.core.status import Status, is_fatal
 
 R = TypeVar("R", bound="Result")
@@ -22,10 +24,16 @@ class Result:
     """
 
     def __init_subclass__(cls) -> None:
+        for name, member in list(vars(cls).items()):  # methods run under JAX's default settings
+            if isinstance(member, property) and member.fget:
+                setattr(cls, name, property(default_settings()(member.fget)))
+            elif inspect.isfunction(member) and not name.startswith("__"):
+                setattr(cls, name, default_settings()(member))
         jax.tree_util.register_dataclass(
             dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls)
         )
 
+    @default_settings()
     def __repr__(self) -> str:
         public = {name: v for name, v in fields(self).items() if v is not None and name[0] != "_"}
         shown = (f"{name}={_brief(name, value)}" for name, value in public.items())
@@ -92,13 +100,12 @@ def _brief(name: str, value: Any) -> str:
     if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
         return f"{value.dtype}{list(value.shape)}"
     if name == "status" and value.dtype.kind == "i":
-        codes, counts = np.unique(jax.device_get(value), return_counts=True)
+        codes, counts = np.unique(np.asarray(value), return_counts=True)
         if set(codes.tolist()) <= set(Status):
             names = [Status(code).name for code in codes]
             tally = ", ".join(f"{count} {name}" for count, name in zip(counts, names, strict=True))
             return names[0] if len(names) == 1 else f"({tally})"
     if value.size > 12 or value.ndim > 1:
         return f"{value.dtype}{list(value.shape)}"
-    numbers = np.ravel(jax.device_get(value)).tolist()
-    items = [f"{v:.6g}" if isinstance(v, float) else str(v) for v in numbers]
+    items = [f"{v:.6g}" if isinstance(v, float) else str(v) for v in np.ravel(value).tolist()]
     return f"[{', '.join(items)}]" if value.ndim else items[0]

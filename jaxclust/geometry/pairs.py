@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxclust.core.checks import check_memory, is_traced
+from jaxclust.core.arrays import namespace
+from jaxclust.core.checks import check_memory, default_settings
 from jaxclust.core.guard import check_values
 from jaxclust.core.inputs import Each, Problems, load
 from jaxclust.core.kernel import Kernel, Params, Rows
 from jaxclust.core.results import Values
 from jaxclust.geometry.metrics import Metric
+from jaxclust.runtime import devices
 
 
 class PairKernel(Kernel):
@@ -86,8 +88,15 @@ def load_pair(
     return _stacked(first, second), (first.n, second.n), {"split": Each(np.array(first.lengths))}
 
 
+@default_settings()
 def _stacked(first: Problems, second: Problems) -> Problems:
-    xp: Any = jnp if is_traced(first.x, second.x) else np
+    if first.on_device and not (second.ragged or second.traced):
+        second = dataclasses.replace(
+            second, x=devices.put(second.x, devices.along_batch(first.sharding, first.count))
+        )
+    else:
+        first, second = (p.on_host() if p.on_device else p for p in (first, second))
+    xp = namespace(first.arrays, second.arrays)
 
     def join(a: Any, b: Any, axis: int) -> Any:
         if first.sharding is not None and a.dtype == first.dtype:  # a JAX array keeps its dtype

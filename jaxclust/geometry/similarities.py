@@ -97,7 +97,7 @@ def _contingency(a: Array, b: Array, few: bool) -> Array:
 
 
 def _has_few_levels(problems: Problems) -> bool:
-    if problems.traced:
+    if problems.traced or problems.on_device:
         return False
     tables = problems.x if problems.ragged else [problems.x]
     ordered = (np.sort(table, axis=-1) for table in tables)

@@ -11,6 +11,7 @@ from jaxclust.core.guard import Guarded, Problem
 from jaxclust.core.inputs import Each, Problems
 from jaxclust.core.kernel import LOCATION, Kernel, Params
 from jaxclust.core.precision import Rescaling, beyond_float32, cast, cast_params
+from jaxclust.core.status import warn
 from jaxclust.runtime import devices, ragged, selection
 from jaxclust.runtime.progress import progress_bar
 
@@ -42,8 +43,11 @@ class Job:
         if not (problems.on_device or is_traced(problems.arrays)):
             # Without gaps, keep the unweighted fast path.
             skip = skip and any(a.size and np.isnan(a.min()) for a in problems.arrays)
-            lossy = self.dtype != wanted or any(map(has_large_integers, problems.arrays))
-            units = kernel.units() if lossy and not problems.square else None
+            large = any(map(has_large_integers, problems.arrays))
+            if (large or self.dtype != wanted) and not problems.square:
+                units = kernel.units()
+            if large and units is None and problems.arrays[0].dtype.kind != "f":
+                warn("x has integers beyond 2**53, which this method rounds. Subtract an offset.")
             if units is not None and self.x64:
                 units = units | {"scale": None}  # float64 needs only the shift
         task = Guarded(kernel, skip, not (problems.batched or traced) and self.dtype == wanted)

@@ -22,7 +22,7 @@ _pads_lone = contextvars.ContextVar("pads_lone", default=False)
 
 @contextlib.contextmanager
 def padding_lone_problems() -> Iterator[None]:
-    """Pad the lone problems of kernels without `row_axes` too. The caller trims the result."""
+    """Pad lone problems coarsely, even without `row_axes`: for estimators, which trim results."""
     token = _pads_lone.set(True)
     try:
         yield
@@ -43,10 +43,12 @@ def lone_size(kernel: Kernel, problems: Problems, params: Params) -> int | None:
     fixed = jax.tree.leaves([value for value in values if not isinstance(value, list)])
     if n > 1 and any({n, n + 1} & set(np.shape(array)) for array in fixed):
         return None  # a param may have an entry for each row, and only lists are padded
-    top = power_above(max(n, 256 if forced else _SMALLEST))
-    if top <= 1024 and (forced or kernel.work(top, problems.d) <= _NEGLIGIBLE_WORK):
-        return max(top, kernel.least_rows())
-    return max(n + -n % (top // (8 if top <= 1024 else 32)), kernel.least_rows())
+    top = power_above(max(n, _SMALLEST))
+    for size in (max(top, 256), top):
+        if size <= 1024 and (forced or kernel.work(size, problems.d) <= _NEGLIGIBLE_WORK):
+            return max(size, kernel.least_rows())
+    step = max(top // (8 if top <= 1024 else 32), _SMALLEST // 4)
+    return max(n + -n % step, kernel.least_rows())
 
 
 def unpad(result: Any, kernel: Kernel, extra: int) -> Any:

@@ -8,6 +8,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
+import jaxclust
 from jaxclust import JaxclustWarning
 from jaxclust.runtime import devices
 from tests.runtime.toy import LOSSES, X, spread
@@ -41,6 +42,24 @@ def test_large_integers_keep_their_digits(x):
     assert (found.labels[:4].tolist(), found.loss) == ([0, 0, 1, 1], 1)
     assert found.center.dtype == np.float64
     assert abs(found.center[0]) >= 2**60
+
+
+def test_a_method_that_must_round_large_integers_says_so():
+    with pytest.warns(JaxclustWarning, match="integers beyond 2"):
+        jaxclust.scale(LARGE, "log")
+
+
+def test_natural_breaks_of_such_numbers():
+    assert jaxclust.natural_breaks(pl.Series(LARGE), 2).labels.tolist() == [0, 0, 1, 1]
+    for unit in (1e-20, 1e20):
+        with pytest.warns(JaxclustWarning, match="cannot represent the loss"):
+            found = jaxclust.natural_breaks(np.float32([0, 1, 10, 11]) * np.float32(unit), 2)
+        assert found.labels.tolist() == [0, 0, 1, 1]
+        np.testing.assert_allclose(found.centers, [0.5 * unit, 10.5 * unit], rtol=1e-6)
+    found = jaxclust.natural_breaks(jax.device_put(np.float32([0, 1, 10, 11])), 2)
+    with jax.transfer_guard("disallow"):
+        labels = found.predict([2.0, 0.0])
+    assert labels.tolist() == [1, 0]
 
 
 @mixture

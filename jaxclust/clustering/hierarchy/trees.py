@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxclust.core.arrays import as_numbers
-from jaxclust.core.checks import check_count, is_traced
+from jaxclust.core.arrays import as_numbers, is_on_device, namespace
+from jaxclust.core.checks import check_count, default_settings, is_traced
 from jaxclust.core.guard import check_values
 from jaxclust.core.inputs import Each, Problems, load
 from jaxclust.core.kernel import Kernel, Params, Rows
@@ -54,18 +54,19 @@ class Tree(NamedTuple):
         return nodes.at[named].set(self.n + nodes[: len(named), None], mode="drop")
 
 
+@default_settings()
 def padded_tree(z: Any, batched: bool) -> Any:
     """The matrix, or a list of them, with a row for each leaf. Rows that are no merge hold -1."""
     if isinstance(z, list | tuple) and z and (batched or np.ndim(z[0]) == 2):
         if not batched and len({len(one) for one in z}) == 1:
             raise ValueError("z is a list of trees of one size. Pass batched=True.")
         return [padded_tree(one, False) for one in z]
-    array = as_numbers("z", z)
+    array = z if batched and is_on_device(z) else as_numbers("z", z)
     if array.ndim != 2 + batched or array.shape[-1] != 4:
         wanted = "(B, n - 1, 4) with batched=True" if batched else "(n - 1, 4)"
         hint = " For many trees pass batched=True." if array.ndim == 3 and not batched else ""
         raise ValueError(f"z has shape {array.shape}, but must be {wanted}, as from linkage.{hint}")
-    xp = jnp if is_traced(array) else np
+    xp = namespace(array)
     array = xp.where(xp.isnan(array).all(axis=-1, keepdims=True), -1.0, array)
     return xp.pad(array, [(0, 0)] * batched + [(0, 1), (0, 0)], constant_values=-1)
 

@@ -11,8 +11,8 @@ from jaxclust.clustering.kmeans import search
 from jaxclust.clustering.kmeans.cpu import points as cpu
 from jaxclust.clustering.kmeans.points import Points, first_least
 from jaxclust.clustering.kmeans.result import UNITS, Clustering
-from jaxclust.core.arrays import as_numbers
-from jaxclust.core.checks import check_count, is_traced
+from jaxclust.core.arrays import as_numbers, to_host
+from jaxclust.core.checks import check_count, default_settings, is_traced
 from jaxclust.core.indexing import either, get, put, when
 from jaxclust.core.inputs import Problems, load
 from jaxclust.core.kernel import Kernel, Params, Rows
@@ -234,6 +234,7 @@ def _threshold(problems: Problems, name: str, value: Any) -> Any:
     return problems.per_problem(name, number)
 
 
+@default_settings()
 def macqueen(
     x: Any,
     k: int,
@@ -284,7 +285,10 @@ def macqueen(
     while True:
         kernel = MacQueen(k, min(slots, problems.n), max_k is not None or slots >= problems.n)
         fit = compute(kernel, problems, params)
-        if kernel.capped or not ((fit.status == Status.INFEASIBLE) & (problems.lengths >= k)).any():
+        if (
+            kernel.capped
+            or not ((to_host(fit.status) == Status.INFEASIBLE) & (problems.lengths >= k)).any()
+        ):
             break
         slots *= 8
     most = max(int(fit.k.max()), 1)

@@ -1,24 +1,18 @@
 """Natural breaks: the best classes of one variable."""
 
-import contextlib
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-
+from jaxclust.core.arrays import namespace, to_host
 from jaxclust.core.checks import check_choice, check_count, check_memory, is_traced
 from jaxclust.core.inputs import Each, Problems, load
-from jaxclust.core.kernel import Kernel, Params
 from jaxclust.core.results import replace
 from jaxclust.core.status import warn
 from jaxclust.ordered.breaks.kernel import SPANS, Breaks
 from jaxclust.ordered.breaks.results import Classes
-from jaxclust.runtime import ragged
 from jaxclust.runtime.solve import compute, deliver
 
 _DEFAULT_MAX_K = 12
 _NUMBERS_A_ROW = 20
-_LONGEST_PADDED = 2**17
 
 
 def natural_breaks(
@@ -64,12 +58,10 @@ def natural_breaks(
     weighted = weights is not None
     kernel = Breaks(cost, most, k is None, weighted)
     params = {"gaps": _gaps(problems)} if weighted and problems.skip else {}
-    result = compute_padded(kernel, problems, params)
+    result = compute(kernel, problems, params)
     if not is_traced(result):
-        result = replace(result, labels=result.labels[:, : problems.n])
         _warn_of_k(result, k, max_k, problems)
-        found = int(result.k[0])
-        if not problems.batched and 0 < found < most:
+        if not problems.batched and 0 < (found := int(result.k[0])) < most:
             result = replace(
                 result,
                 edges=result.edges[:, : found + 1],
@@ -77,13 +69,6 @@ def natural_breaks(
                 sizes=result.sizes[:, :found],
             )
     return deliver(result, problems, kernel)
-
-
-def compute_padded(kernel: Kernel, problems: Problems, params: Params) -> Any:
-    """`compute`, with a short lone problem padded: compiling takes far longer than solving it."""
-    short = problems.n <= _LONGEST_PADDED
-    with ragged.padding_lone_problems() if short else contextlib.nullcontext():
-        return compute(kernel, problems, params)
 
 
 def check_one_variable(function: str, problems: Problems) -> None:
@@ -112,14 +97,14 @@ def _gaps(problems: Problems) -> Each:
     """Which rows are missing. The kernel could not tell them from rows of weight zero."""
 
     def of(x: Any) -> Any:
-        return (jnp if is_traced(x) else np).isnan(x[..., 0])
+        return namespace(x).isnan(x).any(axis=-1)
 
     listed = problems.ragged or not problems.batched  # a list is padded along with x
     return Each([of(x) for x in problems.x] if listed else of(problems.x))
 
 
 def _warn_of_k(result: Classes, k: int | None, max_k: int | None, problems: Problems) -> None:
-    found = np.asarray(result.k)
+    found = to_host(result.k)
     if k is not None and (short := (found > 0) & (found < k)).any():
         if problems.batched:
             warn(

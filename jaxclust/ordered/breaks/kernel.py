@@ -100,6 +100,9 @@ class Breaks(Kernel):
     def footprint(self, n: int, d: int) -> float:
         return LANES_FOOTPRINT if self._is_dense(n) else max(16.0 * n, NO_LANES)
 
+    def row_axes(self) -> dict[str, int]:
+        return {"labels": 0}
+
     def units(self) -> dict[str, float | str | None]:
         return {"edges": LOCATION, "centers": LOCATION, "loss": SPANS[self.cost].power}
 

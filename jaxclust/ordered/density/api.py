@@ -2,16 +2,16 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxclust.core.checks import check_count, check_memory, is_traced
+from jaxclust.core.arrays import namespace, to_host
+from jaxclust.core.checks import check_count, check_memory, default_settings, is_traced
 from jaxclust.core.inputs import load
 from jaxclust.core.results import replace
-from jaxclust.ordered.breaks.api import check_one_variable, compute_padded
+from jaxclust.ordered.breaks.api import check_one_variable
 from jaxclust.ordered.density.kernel import Modal
 from jaxclust.ordered.density.results import Density
-from jaxclust.runtime.solve import deliver
+from jaxclust.runtime.solve import compute, deliver
 
 
 def modal_density(
@@ -49,17 +49,21 @@ def modal_density(
     needed = problems.n * (200 + 16 * modes)
     check_memory(f"{problems.n:,} values in {modes} modes", needed, "Ask for fewer modes.")
     kernel = Modal(modes)
-    result = compute_padded(kernel, problems, params)
+    result = compute(kernel, problems, params)
     return deliver(_trimmed(result), problems, kernel)
 
 
+@default_settings()
 def _trimmed(result: Density) -> Density:
     """The result with one form of padding and, if it is concrete, no more than it needs."""
-    xp: Any = jnp if is_traced(result) else np
+    xp = namespace(result)
     # The problems of a ragged batch that were solved at a shorter length are padded with NaN.
     spoiled, padding = xp.isnan(result.edges[:, :1]), xp.isnan(result.edges)
     last = xp.where(padding, -np.inf, result.edges).max(axis=1, keepdims=True)
     edges = xp.where(padding & ~spoiled, last, result.edges)
     heights = xp.where(padding[:, 1:] & ~spoiled, 0, result.heights)
-    count = max(int((edges < last).sum(axis=1).max()), 1) if xp is np else heights.shape[1]
+    count = heights.shape[1]
+    if not is_traced(result):  # edges of large integers may have been rounded onto each other
+        used = to_host(((edges[:, :-1] < last) | (heights > 0)).any(axis=0))
+        count = 1 + int(np.flatnonzero(used).max(initial=0))
     return replace(result, edges=edges[:, : count + 1], heights=heights[:, :count])

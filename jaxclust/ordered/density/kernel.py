@@ -45,6 +45,9 @@ class Modal(Kernel):
     def footprint(self, n: int, d: int) -> float:
         return max((16.0 + 2 * self.modes) * n, NO_LANES)
 
+    def row_axes(self) -> dict[str, int]:
+        return {}  # the caller keeps only the pieces in use
+
     def units(self) -> dict[str, float | str | None]:
         return {"edges": LOCATION, "log_likelihood": None}
 
