@@ -80,7 +80,8 @@ def as_float32(result: Any) -> Any:
             return value
         sizes = np.where(np.isfinite(value), np.abs(value), 0)
         largest = sizes.max(axis=tuple(range(1, value.ndim)), initial=0)
-        if ((largest > info.max) | ((largest > 0) & (largest < info.tiny))).any():
+        small = (largest > 0) & (largest < info.tiny) & ("p_value" not in path[-1].name)
+        if (small | (largest > info.max)).any():
             lost.append(path[-1].name)
         return cast(value, np.dtype(np.float32))
 

@@ -7,7 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclust.core.checks import check_choice, check_count, check_fraction, is_traced
+from jaxclust.core.arrays import namespace, to_host
+from jaxclust.core.checks import (
+    check_choice,
+    check_count,
+    check_fraction,
+    default_settings,
+    is_traced,
+)
 from jaxclust.core.inputs import Each, Problems
 from jaxclust.core.kernel import Params
 from jaxclust.core.keys import as_key
@@ -21,6 +28,7 @@ from jaxclust.runtime import devices, ragged
 from jaxclust.runtime.solve import compute
 
 
+@default_settings()
 def detect(
     x: Any,
     *,
@@ -128,13 +136,13 @@ def _solve(
     params["length"] = Each(np.asarray(observed.lengths[members], np.int32))
     problems = Problems(x, None, True, False, skip=True, sharding=observed.sharding)
     result = compute(kernel, problems, params)
-    xp: Any = jnp if is_traced(result) else np
+    xp = namespace(result)
     changes = {}
     if xp is jnp or result.status.any():
         empty = xp.isnan(x).any(axis=2).all(axis=1)
         changes["status"] = xp.where(empty, np.int32(Status.EMPTY), result.status)
     widths = dict.fromkeys(PER_ROW, int(observed.lengths[members].max()))
-    if xp is np:
+    if not is_traced(result):
         most = max(int(result.k.max()), 1)
         widths |= dict.fromkeys(PER_SEGMENT, most) | dict.fromkeys(PER_CHANGE, most - 1)
     for name, width in widths.items():
@@ -175,18 +183,19 @@ def _times(observed: Observed, members: np.ndarray, size: int) -> Params:
 def _deliver(result: Changes, observed: Observed) -> Changes:
     """Pad `ends`, drop the axes that the input lacked, warn, and match the input's type."""
     traced = is_traced(result)
-    xp: Any = jnp if traced else np
+    xp = namespace(result)
     ends = xp.where(result.ends < 0, result.ends.max(axis=1, keepdims=True), result.ends)
     flat = {name: getattr(result, name)[..., 0] for name in PER_COLUMN if observed.flat}
     result = replace(result, ends=ends, **flat)
     if not traced:
-        _warn_of_failures(np.asarray(result.status), observed.batched)
+        _warn_of_failures(to_host(result.status), observed.batched)
     if not observed.batched:
         result = jax.tree.map(lambda a: a[0], result)
     if traced:
         return result
     if observed.sharding is not None:
-        result = devices.place_like(result, observed.sharding, observed.x.dtype == np.float64)
+        wide = observed.x.dtype == np.float64
+        result = devices.place_like(result, observed.sharding, wide, observed.batched)
     return remember(result, observed)
 
 

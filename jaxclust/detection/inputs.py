@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclust.core.arrays import as_numbers, library_of, pad_to
+from jaxclust.core.arrays import as_numbers, library_of, pad_to, to_host
 from jaxclust.core.checks import is_traced
 from jaxclust.core.inputs import load, row_labels
 from jaxclust.detection.timeline import as_times, holds_dates, zone_of
@@ -63,6 +63,9 @@ class Observed:
     def groups(self) -> Iterator[tuple[np.ndarray, int]]:
         """The series to solve together, and the length to pad them to."""
         count, longest = len(self.lengths), int(self.lengths.max())
+        if isinstance(self.x, jax.Array) and not self.ragged:  # traced, or on its devices
+            yield np.arange(count), max(longest, 8)
+            return
         if is_traced(self.x):
             sizes = np.full(count, max(longest, 8))
         elif count * longest**2 < (_FEW_PAIRS if self.ragged else _FEW_PAIRS // 256):
@@ -111,6 +114,8 @@ def observe(x: Any, time: Any, batched: bool) -> Observed:
     elif time is None and library_of(x) == "pandas" and holds_dates(getattr(x, "columns", None)):
         time = x.columns
     problems = load(x, batched=batched, missing="skip")
+    if problems.on_device and not jnp.issubdtype(problems.x.dtype, jnp.floating):
+        problems = problems.on_host()
     count, n = problems.x.shape[:2]
     times = None if time is None else as_times(time)
     if times is not None and times.shape not in [(n,), *[(count, n)] * batched]:
@@ -223,7 +228,7 @@ def _in_time_order(observed: Observed) -> Observed:
         return observed
     sorter: Any = jnp if is_traced(time) else np
     order = sorter.argsort(time, axis=1, stable=True)
-    x = xp.take_along_axis(x, order[..., None], axis=1)
+    x = xp.take_along_axis(x if xp is jnp else to_host(x), order[..., None], axis=1)
     return dataclasses.replace(
         observed, x=x, time=sorter.take_along_axis(time, order, axis=1), order=order
     )

@@ -1,5 +1,6 @@
 """The share of the scatter that each level of a tree explains."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -138,7 +139,8 @@ def _trees_for(problems: Problems, z: Any) -> Each:
             tree[:n] if is_traced(tree) or (tree[max(n - 1, 0) :] == -1).all() else tree
             for tree, n in zip(trees, problems.lengths, strict=False)
         ]
-    leaves = [len(tree) for tree in (trees if problems.batched else [trees])]
+    listed = isinstance(trees, list)
+    leaves = list(map(len, trees)) if listed else [trees.shape[-2]] * math.prod(trees.shape[:-2])
     if leaves != problems.lengths.tolist():
         raise ValueError(
             f"z must hold one tree for each problem, with a leaf for each row, but x has "
