@@ -35,7 +35,7 @@ def default_settings() -> Iterator[None]:
         for setting, default in _DEFAULTS:
             if setting.value not in (default, None):
                 stack.enter_context(setting(default))
-        if jax.config.jax_disable_jit:
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             stack.enter_context(jax.disable_jit(False))
         yield
 
