@@ -46,7 +46,7 @@ def natural_breaks(
     """
     array = values.as_array(array)
     k = None if k is None else check_count("k", k)
-    cells = values.decoded(array)
+    cells = values.regular(values.decoded(array))
     distinct, counts = _tally_all(cells, _aligned(weights, array))
     if not len(distinct):
         raise ValueError("Every value of the array is missing, so nothing is left.")

@@ -194,15 +194,13 @@ def _first_alone(token: Hashable) -> Iterator[None]:
 
 
 def whole_series(values: xr.Variable, core: list[Hashable]) -> xr.Variable:
-    """A chunked array with each pixel in one chunk. Chunks that would grow large are divided."""
+    """A chunked array with each pixel in one chunk. Chunks are regular, and never large."""
     if values.chunks is None:
         return values
     whole = [dim for dim in values.dims if dim in core]
     sides = {dim: max(sizes) for dim, sizes in values.chunksizes.items() if dim not in core}
     pixel_bytes = values.dtype.itemsize * math.prod(values.sizes[dim] for dim in whole)
-    tile = halved(sides, _CHUNK_BYTES / pixel_bytes)
-    chunks: dict[Hashable, Any] = tile if tile != sides else {}
-    return values.chunk(chunks | dict.fromkeys(whole, -1))
+    return values.chunk(halved(sides, _CHUNK_BYTES / pixel_bytes) | dict.fromkeys(whole, -1))
 
 
 def halved(sides: dict[Hashable, int], most: float) -> dict[Hashable, int]:

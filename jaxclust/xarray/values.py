@@ -107,7 +107,15 @@ def inherited_coords(array: xr.DataArray, without: set[Hashable]) -> xr.Coordina
     for coord in kept.variables.values():
         coord.attrs = savable({k: v for k, v in coord.attrs.items() if k != "bounds"})
         coord.encoding = {k: v for k, v in coord.encoding.items() if k in _PORTABLE_ENCODING}
-    return kept.coords
+    lazy = {name: regular(v) for name, v in kept.variables.items() if v.chunks is not None}
+    return kept.assign_coords(lazy).coords
+
+
+def regular(variable: xr.Variable) -> xr.Variable:
+    """The variable in chunks of one size, as Zarr needs and those of a cropped array are not."""
+    if variable.chunks is None:
+        return variable
+    return variable.chunk({dim: max(sizes) for dim, sizes in variable.chunksizes.items()})
 
 
 def georeference(variable: xr.Variable, array: xr.DataArray) -> None:

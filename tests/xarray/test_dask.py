@@ -14,6 +14,7 @@ import jaxclust
 from jaxclust.runtime import batching, selection
 from jaxclust.xarray import detect, natural_breaks, pixels, segment
 from tests.support import compiles_nothing
+from tests.xarray.cubes import round_trip
 
 
 @pytest.fixture(scope="module")
@@ -78,6 +79,12 @@ def test_a_task_keeps_to_its_thread_and_to_the_callers_kernels(cube, monkeypatch
     xr.testing.assert_equal(lazy.ends.compute(scheduler="threads"), segment(cube, 2).ends)
     assert {call[:2] for call in calls[:3]} == {(1, "wide")}
     assert threading.current_thread() not in {call[2] for call in calls[:3]}
+
+
+@pytest.mark.parametrize("function", [detect, lambda cube: natural_breaks(cube, 3).to_dataset()])
+def test_the_result_for_a_cropped_cube_saves_to_zarr(cube, function, tmp_path):
+    saved = round_trip(function(cube.chunk(y=(1, 3, 1))), tmp_path / "result.zarr")
+    xr.testing.assert_equal(saved, function(cube))
 
 
 def test_a_stack_of_large_images_is_divided_into_small_chunks():
