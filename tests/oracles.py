@@ -4,7 +4,9 @@ import itertools
 
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
-from scipy.special import xlogy
+from scipy.special import huber, xlogy
+
+from jaxclust import costs
 
 
 def _mean(x, w):
@@ -18,6 +20,16 @@ def _l2(x, w, whole):
 
 def _l1(x, w, whole):
     return sum(min(w @ np.abs(column - middle) for middle in column) for column in x.T)
+
+
+def _huber(x, w, whole):
+    total = 0
+    for column, every in zip(x.T, whole.T, strict=True):
+        threshold, column = 1.345 * np.median(np.abs(np.diff(every))) / 0.9539, column - column[0]
+        knots = np.sort(np.append(column - threshold, column + threshold))
+        slopes = np.clip(knots[:, None] - column, -threshold, threshold) @ w
+        total += 2 * w @ huber(threshold, column - np.interp(0, slopes, knots))
+    return total
 
 
 def _normal(x, w, whole):
@@ -41,6 +53,12 @@ def _poisson(x, w, whole):
     return 2 * w @ (xlogy(x, x) - xlogy(x, _mean(x, w))).sum(axis=1)
 
 
+def _negative_binomial(x, w, whole):
+    """For a size of 3, which `resolved` gives the cost."""
+    mean = _mean(x, w)
+    return -2 * w @ (xlogy(x, mean / (mean + 3)) + 3 * np.log(3 / (mean + 3))).sum(axis=1)
+
+
 def _exponential(x, w, whole):
     return 2 * w.sum() * np.log(_mean(x, w)).sum()
 
@@ -58,8 +76,10 @@ def _rbf(x, w, whole):
 COSTS = {
     "l2": _l2,
     "l1": _l1,
+    "huber": _huber,
     "normal": _normal,
     "poisson": _poisson,
+    "negative-binomial": _negative_binomial,
     "exponential": _exponential,
     "bernoulli": _bernoulli,
     "linear": None,
@@ -67,9 +87,14 @@ COSTS = {
 }
 
 
+def resolved(cost):
+    """What to pass as `cost=` to get the definition of that name."""
+    return costs.NegativeBinomial(3) if cost == "negative-binomial" else cost
+
+
 def sample(cost, shape, rng):
     """Data in the domain of the cost."""
-    if cost == "poisson":
+    if cost in ("poisson", "negative-binomial"):
         return rng.poisson(4, shape).astype(float)
     if cost == "bernoulli":
         return (rng.random(shape) < 0.5).astype(float)

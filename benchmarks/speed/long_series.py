@@ -11,7 +11,7 @@ import jaxclust
 from benchmarks.harness import Contest, Row
 from jaxclust.core.inputs import load
 from jaxclust.costs import L2
-from jaxclust.ordered.dense import DensePath
+from jaxclust.ordered.cpu.dense import DensePath
 from jaxclust.ordered.kernels import FixedKernel
 from jaxclust.ordered.search import Spec
 from jaxclust.runtime.solve import solve

@@ -146,10 +146,9 @@ class StagedKernel(Kernel):
         raise NotImplementedError
 
     def __call__(self, rows: Rows, params: Params) -> Any:
-        state = lax.fori_loop(
-            jnp.int32(0),
-            jnp.int32(self.stages(*rows.x.shape)),
-            lambda stage, state: self.advance(rows, params, state, stage),
-            self.start(rows, params),
-        )
+        def step(state: Any, stage: Array) -> tuple[Any, None]:
+            return self.advance(rows, params, state, stage), None
+
+        stages = jnp.arange(self.stages(*rows.x.shape), dtype=jnp.int32)
+        state = lax.scan(step, self.start(rows, params), stages)[0]
         return self.finish(rows, params, state)

@@ -1,8 +1,8 @@
 """Costs that need a segment's scatter matrix: regression, and the normal likelihood.
 
-The matrix is kept as U'DU, with U unit upper triangular, and is updated by Gentleman's Givens
-rotations without square roots. Pivot i is then the residual sum of squares of column i given the
-columns before it. It only ever grows, so a close fit does not cancel.
+The matrix is kept as U'DU, with U unit upper triangular. Pivot i of D is then the residual sum of
+squares of column i given the columns before it. Pivots are sums of squares of residuals, never
+differences of sums, so a close fit does not cancel.
 """
 
 import dataclasses
@@ -14,57 +14,83 @@ from jax import Array, lax
 from jaxclust.core.kernel import Rows
 from jaxclust.costs.base import add_columns, ratio, resolution, segment_of
 from jaxclust.costs.moments import Mean, check_squares, merge_means
-from jaxclust.costs.summaries import SummaryCost, pick
+from jaxclust.costs.summaries import SummaryCost, by_column, pick
 
 
 class Factor(NamedTuple):
     """A mean and the leading rows of the factor of the scatter about it.
 
     Attributes:
-        pivots: The leading entries of D.
-        slopes: For each pivot, its row of U to the right of the diagonal.
+        pivots: The p leading entries of D.
+        slopes: The p leading rows of U, one after another.
         rest: The residual sum of squares of all later columns, given the leading ones.
     """
 
     mean: Mean
-    pivots: tuple[Array, ...]
-    slopes: tuple[Array, ...]
+    pivots: Array
+    slopes: Array
     rest: Array
 
 
-def _single_rows(x: Array, weights: Array, leading: int) -> Factor:
-    zero = jnp.zeros_like(weights[None])
-    slopes = tuple(jnp.zeros_like(x.T[i + 1 :]) for i in range(leading))
-    return Factor(Mean.of_rows(x, weights), (zero,) * leading, slopes, zero)
+def is_rounding(pivot: Array, scatter: Array) -> Array:
+    """Whether a pivot is only what rounding leaves of a collinear column with this scatter."""
+    return pivot <= (64 * float(jnp.finfo(pivot.dtype).eps)) ** 2 * scatter
 
 
-def _rotate_in(factor: Factor, row: Array, weight: Array, first: int) -> Factor:
-    """Add a weighted row, which holds the columns from `first` on."""
-    pivots, slopes = list(factor.pivots), list(factor.slopes)
-    noise = 64 * float(jnp.finfo(row.dtype).eps)
-    bulk = jnp.abs(row)
-    for i in range(first, len(pivots)):
-        # What rounding leaves of a collinear column must not pass for a new direction.
-        lead = row[:1] if i == first else jnp.where(jnp.abs(row[:1]) > noise * bulk[:1], row[:1], 0)
-        pivot = pivots[i] + weight * lead * lead
-        kept = jnp.where(pivot > 0, ratio(pivots[i], pivot), 1)
-        fitted = lead * slopes[i]
-        slopes[i] = kept * slopes[i] + ratio(weight * lead, pivot) * row[1:]
-        row, bulk = row[1:] - fitted, bulk[1:] + jnp.abs(fitted)
-        pivots[i], weight = pivot, weight * kept
-    rest = factor.rest + add_columns(weight * row * row)[None]
-    return Factor(factor.mean, tuple(pivots), tuple(slopes), rest)
+class FactorCost(SummaryCost):
+    """A cost whose summary is a `Factor`."""
+
+    shifts: ClassVar[bool] = True
+
+    @classmethod
+    def score_size(cls, n: int, d: int) -> int:
+        return 4 * (d + 1) ** 2
+
+    def design(self, x: Array) -> Array:
+        """The columns whose scatter is wanted."""
+        return x
+
+    def leading(self, columns: int) -> int:
+        """The pivots to keep apart."""
+        raise NotImplementedError
+
+    def summarize(self, x: Array, weights: Array) -> Factor:
+        x = self.design(x)
+        p, (n, columns) = self.leading(x.shape[1]), x.shape
+        zeros = (jnp.zeros((count, n), x.dtype) for count in (p, p * columns, 1))
+        return Factor(Mean.of_rows(x, weights), *zeros)
+
+    def merge(self, left: Factor, right: Factor) -> Factor:
+        """Modified Gram-Schmidt on the weighted rows of both factors and the gap between means."""
+        mean, gap, weight = merge_means(left.mean, right.mean)
+        p, (columns, *positions) = len(left.pivots), gap.shape
+
+        def stacked(parts: tuple[Array, ...]) -> Array:
+            return jnp.concatenate([jnp.broadcast_to(a, (len(a), *positions)) for a in parts])
+
+        weights = stacked((left.pivots, right.pivots, weight))[:, None]
+        rows = stacked((left.slopes, right.slopes, gap)).reshape(2 * p + 1, *gap.shape)
+        scatters = add_columns(weights * rows * rows)
+        column = jnp.arange(columns, dtype=jnp.int32).reshape(-1, *[1] * len(positions))
+
+        def eliminate(rows: Array, i: Any) -> tuple[Array, tuple[Array, Array]]:
+            lead = rows[:, i][:, None]
+            products = add_columns(weights * lead * rows)
+            pivot = jnp.where(is_rounding(products[i], scatters[i]), 0, products[i])[None]
+            slopes = jnp.where((column >= i) & (pivot > 0), ratio(products, pivot), 0)
+            return rows - lead * slopes[None], (pivot[0], slopes)
+
+        if p == 1:
+            rows, (pivots, slopes) = eliminate(rows, 0)
+        else:  # a loop compiles in the same time for any p
+            rows, (pivots, slopes) = lax.scan(eliminate, rows, jnp.arange(p, dtype=jnp.int32))
+        rest = left.rest + right.rest + add_columns(add_columns(weights * rows[:, p:] ** 2))[None]
+        return Factor(
+            mean, pivots.reshape(p, *positions), slopes.reshape(p * columns, *positions), rest
+        )
 
 
-def _merge(left: Factor, right: Factor) -> Factor:
-    mean, gap, weight = merge_means(left.mean, right.mean)
-    merged = left._replace(mean=mean, rest=left.rest + right.rest)
-    for i, (pivot, slope) in enumerate(zip(right.pivots, right.slopes, strict=True)):
-        merged = _rotate_in(merged, jnp.concatenate([jnp.ones_like(slope[:1]), slope]), pivot, i)
-    return _rotate_in(merged, gap, weight, 0)
-
-
-class Linear(SummaryCost):
+class Linear(FactorCost):
     """The residual sum of squares of a regression with an intercept, fitted in each segment.
 
     Attributes:
@@ -75,7 +101,6 @@ class Linear(SummaryCost):
     covariates: Any = None
 
     likelihood: ClassVar[bool] = False
-    shifts: ClassVar[bool] = True
     power: ClassVar[int | None] = 2
     effort: ClassVar[float] = 40.0
 
@@ -103,11 +128,8 @@ class Linear(SummaryCost):
     def check(self, rows: Rows) -> Array:
         return check_squares(rows)
 
-    def summarize(self, x: Array, weights: Array) -> Factor:
-        return _single_rows(self.design(x), weights, self.regressors())
-
-    def merge(self, left: Factor, right: Factor) -> Factor:
-        return _merge(left, right)
+    def leading(self, columns: int) -> int:
+        return self.regressors()
 
     def value(self, summary: Factor, context: None) -> Array:
         return summary.rest[0]
@@ -117,9 +139,9 @@ class Linear(SummaryCost):
         labels = jnp.minimum(segment_of(ends, rows.size), len(ends) - 1)
         fit = pick(self.of_segments(rows, ends), labels)
         left = (self.design(rows.x).T - fit.mean.anchor) - fit.mean.offset
-        for slope in fit.slopes:
-            left = left[1:] - left[:1] * slope
-        return left.T
+        for i, slopes in enumerate(jnp.split(fit.slopes, self.regressors())):
+            left = left - left[i][None] * slopes
+        return left[self.regressors() :].T
 
 
 class Regression(Linear):
@@ -137,7 +159,7 @@ class Regression(Linear):
         return d - self.count
 
 
-class Normal(SummaryCost):
+class Normal(FactorCost):
     """Length times the log determinant of the covariance. Finds changes of level and of spread.
 
     The likelihood is maximised with each column's variance, given the columns before it, held to
@@ -151,7 +173,6 @@ class Normal(SummaryCost):
 
     resolution: Any = None
 
-    shifts: ClassVar[bool] = True
     effort: ClassVar[float] = 60.0
     needs_observed: ClassVar[bool] = True
     domain: ClassVar[str] = "a positive resolution"
@@ -174,20 +195,16 @@ class Normal(SummaryCost):
         floor = jnp.broadcast_to(jnp.asarray(step, x.dtype), x.shape[1:]) ** 2 / 12
         return jnp.maximum(floor, float(jnp.finfo(x.dtype).tiny))
 
-    def summarize(self, x: Array, weights: Array) -> Factor:
-        return _single_rows(x, weights, x.shape[1] - 1)
-
-    def merge(self, left: Factor, right: Factor) -> Factor:
-        return _merge(left, right)
+    def leading(self, columns: int) -> int:
+        return columns - 1
 
     def value(self, summary: Factor, context: Array) -> Array:
-        weight = summary.mean.weight[0]
-        scatters = (*summary.pivots, summary.rest)
-        terms = [floored_log(ratio(s[0], weight), context[i]) for i, s in enumerate(scatters)]
-        return weight * sum(terms[1:], terms[0])
+        weight, scatters = summary.mean.weight, jnp.concatenate([summary.pivots, summary.rest])
+        logs = floored_log(ratio(scatters, weight), by_column(context, scatters))
+        return weight[0] * add_columns(logs)
 
 
 def floored_log(scale: Array, floor: Array) -> Array:
     """The least of `log(s) + scale / s - 1` over `s >= floor`: `log(scale)` above the floor."""
     low = scale < floor
-    return jnp.log(jnp.where(low, floor, scale)) + jnp.where(low, scale - floor, 0) / floor
+    return jnp.log(jnp.where(low, floor, scale)) + jnp.where(low, scale - floor, 0) * (1 / floor)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxclust.core.kernel import Rows
 from jaxclust.core.status import Status, first_status
 from jaxclust.costs import double_word
-from jaxclust.costs.base import BaseCost, segment_of, starts_of, whole_blocks
+from jaxclust.costs.base import BaseCost, segment_of, starts_of
 from jaxclust.costs.double_word import DoubleWord
 from jaxclust.runtime.tracing import varying_like
 
@@ -137,14 +137,11 @@ class L1(BaseCost):
     def prepare(self, x: Array, weights: Array) -> Wavelet:
         return _forest(x, weights)
 
-    def tabulate(self, rows: Rows, block: int) -> Wavelet:
-        x, weights = whole_blocks(rows, block)
-        return _forest(x, None if rows.w is None else weights)
+    def tabulate(self, rows: Rows) -> Wavelet:
+        return _forest(rows.x, rows.w)
 
     def score(self, tables: Wavelet, start: Array, end: Array) -> Array:
-        if len(tables.lows) == 1:
-            return _deviations(jax.tree.map(lambda a: a[0], tables), start, end)
-        return lax.map(lambda tree: _deviations(tree, start, end), tables).sum(axis=0)
+        return jax.vmap(lambda tree: _deviations(tree, start, end))(tables).sum(axis=0)
 
     def residuals(self, rows: Rows, ends: Array) -> Array:
         """`x` less the median of its segment."""

@@ -12,19 +12,22 @@ from jaxclust.core.guard import check_values
 from jaxclust.core.inputs import Each, Problems, load
 from jaxclust.costs.base import Adapted, BaseCost
 from jaxclust.costs.factors import Linear, Normal, Regression
+from jaxclust.costs.huber import Huber
 from jaxclust.costs.input_warnings import warn_of_time_order
 from jaxclust.costs.median import L1
 from jaxclust.costs.moments import L2
 from jaxclust.costs.precomputed import Precomputed
 from jaxclust.costs.protocol import Cost
-from jaxclust.costs.rates import Bernoulli, Exponential, Poisson, Rate
+from jaxclust.costs.rates import Bernoulli, Exponential, NegativeBinomial, Poisson, Rate
 from jaxclust.costs.rbf import RBF
 
 NAMES: dict[str, type[BaseCost]] = {
     "l2": L2,
     "l1": L1,
+    "huber": Huber,
     "normal": Normal,
     "poisson": Poisson,
+    "negative-binomial": NegativeBinomial,
     "exponential": Exponential,
     "bernoulli": Bernoulli,
     "linear": Linear,
@@ -83,15 +86,21 @@ def load_costed(x: Any, cost: Any, *, batched: bool, weights: Any, missing: str)
         problems = _with_covariates(given, cost.covariates)
         cost = Regression(None, problems.d - given.d)
         return Costed(given, problems, cost, cost)
-    if isinstance(cost, Rate) and not (given.batched or given.traced):
-        _check_domain(given, cost)
     cost = with_checked_fields(cost, given.d)
+    if isinstance(cost, Rate) and not (given.batched or given.traced or is_traced(cost)):
+        _check_domain(given, cost)
     return Costed(given, given, cost, cost)
 
 
 def with_checked_fields(cost: BaseCost, d: int) -> BaseCost:
     """The cost with its numbers as arrays of the right shape."""
-    for kind, name, shapes in ((Normal, "resolution", [(), (d,)]), (RBF, "gamma", [()])):
+    by_column = [(), (d,)]
+    for kind, name, shapes in (
+        (Normal, "resolution", by_column),
+        (Huber, "threshold", by_column),
+        (NegativeBinomial, "size", by_column),
+        (RBF, "gamma", [()]),
+    ):
         if isinstance(cost, kind) and (given := getattr(cost, name)) is not None:
             value = as_numbers(name, given) * 1.0
             if value.shape not in shapes or not (is_traced(value) or np.all(value > 0)):
@@ -109,9 +118,9 @@ def _check_domain(problems: Problems, cost: Rate) -> None:
         outside &= problems.weights[0][:, None] > 0
     if outside.any():
         row, column = np.argwhere(outside)[0]
+        name = next(name for name, kind in NAMES.items() if kind is type(cost))
         raise ValueError(
-            f"x has {x[row, column]:g} in row {row}, "
-            f"but cost={type(cost).__name__.lower()!r} needs {cost.domain}."
+            f"x has {x[row, column]:g} in row {row}, but cost={name!r} needs {cost.domain}."
         )
 
 

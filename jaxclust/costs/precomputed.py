@@ -25,6 +25,10 @@ class Precomputed(BaseCost):
     superadditive: ClassVar[bool] = False
     domain: ClassVar[str] = "a matrix without NaN or -inf above its diagonal"
 
+    @classmethod
+    def table_size(cls, n: int, d: int) -> float:
+        return n
+
     def prepare(self, x: Array, weights: Array) -> Array:
         return jnp.asarray(self.diameters, x.dtype)
 

@@ -1,15 +1,15 @@
 """Likelihood costs for counts, waiting times and proportions. Columns are independent."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.costs.base import add_columns, ratio
+from jaxclust.costs.base import add_columns, neighbours, ratio
 from jaxclust.costs.factors import floored_log
 from jaxclust.costs.moments import Mean, merge_means
-from jaxclust.costs.summaries import SummaryCost
+from jaxclust.costs.summaries import SummaryCost, by_column
 
 
 class Rate(SummaryCost):
@@ -17,11 +17,14 @@ class Rate(SummaryCost):
 
     effort: ClassVar[float] = 60.0
 
-    def draw(self, key: Array, mean: Array) -> Array:
+    def merge(self, left: Any, right: Any) -> Any:
+        return jax.tree.map(jnp.add, left, right)
+
+    def draw(self, key: Array, mean: Array, context: Any) -> Array:
         """Data from the model with these means."""
         raise NotImplementedError
 
-    def variance(self, mean: Array) -> Array:
+    def variance(self, mean: Array, context: Any) -> Array:
         """The variance of one trial under the model."""
         raise NotImplementedError
 
@@ -68,13 +71,13 @@ class Poisson(Rate):
     def value(self, summary: Deviance, context: None) -> Array:
         return summary.deviance[0]
 
-    def draw(self, key: Array, mean: Array) -> Array:
+    def draw(self, key: Array, mean: Array, context: Any) -> Array:
         # JAX's sampler works in float32, and is off for large means, where the normal law holds.
         counts = jax.random.poisson(key, jnp.minimum(mean, 1e4), dtype=jnp.int32)
         noise = jnp.sqrt(mean) * jax.random.normal(key, mean.shape, mean.dtype)
         return jnp.where(mean < 1e4, counts, jnp.round(mean + noise))
 
-    def variance(self, mean: Array) -> Array:
+    def variance(self, mean: Array, context: Any) -> Array:
         return mean
 
 
@@ -98,19 +101,23 @@ class Exponential(Rate):
     def summarize(self, x: Array, weights: Array) -> tuple[Array, Array]:
         return weights[None], weights[None] * x.T
 
-    def merge(self, left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
-        return left[0] + right[0], left[1] + right[1]
-
     def value(self, summary: tuple[Array, Array], context: Array) -> Array:
         weight, sums = summary
-        floor = context.reshape(-1, *[1] * (sums.ndim - 1))
+        floor = by_column(context, sums)
         return 2 * add_columns(weight * floored_log(ratio(sums, weight), floor))
 
-    def draw(self, key: Array, mean: Array) -> Array:
+    def draw(self, key: Array, mean: Array, context: Any) -> Array:
         return mean * jax.random.exponential(key, mean.shape, mean.dtype)
 
-    def variance(self, mean: Array) -> Array:
+    def variance(self, mean: Array, context: Any) -> Array:
         return mean * mean
+
+
+def _trials_cost(successes: Array, failures: Array) -> Array:
+    rare, common = jnp.minimum(successes, failures), jnp.maximum(successes, failures)
+    odds = ratio(rare, common)
+    surprise = -jnp.log(jnp.where(odds > 0, odds, 1))
+    return 2 * add_columns((rare + common) * jnp.log1p(odds) + rare * surprise)
 
 
 class Bernoulli(Rate):
@@ -128,17 +135,57 @@ class Bernoulli(Rate):
     def summarize(self, x: Array, weights: Array) -> tuple[Array, Array]:
         return weights[None] * x.T, weights[None] * (1 - x.T)
 
-    def merge(self, left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
-        return left[0] + right[0], left[1] + right[1]
-
     def value(self, summary: tuple[Array, Array], context: None) -> Array:
-        rare, common = jnp.minimum(*summary), jnp.maximum(*summary)
-        odds = ratio(rare, common)
-        surprise = -jnp.log(jnp.where(odds > 0, odds, 1))
-        return 2 * add_columns((rare + common) * jnp.log1p(odds) + rare * surprise)
+        return _trials_cost(*summary)
 
-    def draw(self, key: Array, mean: Array) -> Array:
+    def draw(self, key: Array, mean: Array, context: Any) -> Array:
         return (jax.random.uniform(key, mean.shape, mean.dtype) < mean).astype(mean.dtype)
 
-    def variance(self, mean: Array) -> Array:
+    def variance(self, mean: Array, context: Any) -> Array:
         return mean * (1 - mean)
+
+
+class NegativeBinomial(Rate):
+    """-2 log likelihood of counts with variance `mean + mean**2 / size`. Finds changes of mean.
+
+    It suits counts that vary more than Poisson's. All segments share one size.
+
+    Attributes:
+        size: A number, or one for each column. By default it is estimated from how neighbouring
+            counts divide their sum, which a change of mean barely affects.
+    """
+
+    size: Any = None
+
+    effort: ClassVar[float] = 120.0
+    domain: ClassVar[str] = "values >= 0 and a positive size"
+
+    def accepts(self, x: Any) -> Any:
+        return (x >= 0) & (self.size is None or (self.size > 0).all())
+
+    def context(self, x: Array, weights: Array) -> Array:
+        if self.size is not None:
+            return jnp.broadcast_to(jnp.asarray(self.size, x.dtype), x.shape[1:])
+        # Given their sum m, two counts differ by m + m (m - 1) / (2 size + 1) in mean square.
+        first, second, paired = neighbours(lax.stop_gradient(x), weights)
+        m = first + second
+        paired &= m >= 2
+        excess = jnp.where(paired, ((second - first) ** 2 - m) / jnp.maximum(m * (m - 1), 1), 0)
+        share = ratio(excess.sum(axis=0), paired.sum(axis=0).astype(x.dtype))
+        poisson = 0.005 / jnp.maximum(ratio((weights[:, None] * m).sum(0), 2 * weights.sum()), 1)
+        return (1 / jnp.clip(share, lax.stop_gradient(poisson), 0.99) - 1) / 2
+
+    def summarize(self, x: Array, weights: Array) -> tuple[Array, Array]:
+        return weights[None] * x.T, weights[None]
+
+    def value(self, summary: tuple[Array, Array], context: Array) -> Array:
+        sums, weight = summary
+        return _trials_cost(sums, weight * by_column(context, sums))
+
+    def draw(self, key: Array, mean: Array, context: Any) -> Array:
+        size, keys = context[None], jax.random.split(key)
+        rates = mean * jax.random.gamma(keys[0], size, mean.shape, mean.dtype) / size
+        return Poisson().draw(keys[1], rates, None)
+
+    def variance(self, mean: Array, context: Any) -> Array:
+        return mean + mean * mean / context[None]

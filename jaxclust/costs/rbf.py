@@ -1,6 +1,5 @@
 """The kernel cost, summed over pairs of rows a strip at a time, so that no n x n table arises."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -8,22 +7,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.core.kernel import Rows
-from jaxclust.core.precision import matmul
-from jaxclust.costs.base import BaseCost, add_columns, ratio, segment_of, whole_blocks
+from jaxclust.costs.base import BaseCost, Score, add_columns, ratio, segment_of
 from jaxclust.costs.moments import check_squares
 from jaxclust.runtime.tracing import varying_like
 
 _SAMPLE = 512  # rows from which the bandwidth is estimated
-_MARKS = 128  # stored columns of pair sums; those between them are recomputed
 
 
 class Pairs(NamedTuple):
-    """`marks[m, i]` sums the terms of row i with the later rows, up to mark m."""
+    """`sums[i]` adds up the terms of row i with the later rows that precede the current strip."""
 
     x: Array
     weights: Array
     gamma: Array
-    marks: Array
+    sums: Array
 
 
 def _squared_distances(x: Array, y: Array) -> Array:
@@ -37,23 +34,27 @@ def _median_square(x: Array, weights: Array) -> Array:
     spread = picks * (count // _SAMPLE) + picks * (count % _SAMPLE) // _SAMPLE
     seen = jnp.nonzero(weights > 0, size=len(x))[0]
     sample = x[seen[jnp.where(count > _SAMPLE, spread, picks)]]
-    squares = _squared_distances(sample, sample)
-    used = (squares > 0) & (picks[:, None] < count) & (picks[None, :] < count)
-    squares, half = jnp.where(used, squares, jnp.inf), used.sum(dtype=jnp.int32) // 2
+    # Each pair once: a row with those up to half the sample further on, cyclically.
+    lags = picks[: len(picks) // 2 + 1, None]
+    others = (picks[None] + lags) % len(picks)
+    squares = add_columns((sample.T[:, None] - sample.T[:, others]) ** 2)
+    used = (squares > 0) & (picks[None] < count) & (others < count)
+    used &= (2 * lags < len(picks)) | (picks[None] < others)
+    squares, pairs = jnp.where(used, squares, jnp.inf), used.sum(dtype=jnp.int32)
     # Positive floats order as their bits do, and counting is far quicker than sorting.
     width = jnp.finfo(x.dtype).bits
     bits = lax.bitcast_convert_type(squares, jnp.int32 if width == 32 else jnp.int64)
 
-    def refine(step: Array, found: Array) -> Array:
-        trial = found | (jnp.ones_like(found) << (width - 2 - step).astype(found.dtype))
-        return jnp.where((bits < trial).sum(dtype=jnp.int32) < half, trial, found)
+    def refine(found: Array, bit: Array) -> tuple[Array, None]:
+        trial = found | (jnp.ones_like(found) << bit)
+        return jnp.where(2 * (bits < trial).sum(dtype=jnp.int32) < pairs, trial, found), None
 
     zero = varying_like(jnp.zeros((), bits.dtype), bits)
-    middle = lax.fori_loop(jnp.int32(0), jnp.int32(width - 1), refine, zero)
+    middle = lax.scan(refine, zero, jnp.arange(width - 1, dtype=bits.dtype), reverse=True)[0]
     lower = jnp.where(bits <= middle, squares, 0).max()
     upper = jnp.where(bits > middle, squares, jnp.inf).min()
-    upper = jnp.where((bits <= middle).sum(dtype=jnp.int32) > half, lower, upper)
-    return jnp.where(half > 0, (lower + upper) / 2, 1)
+    upper = jnp.where(2 * (bits <= middle).sum(dtype=jnp.int32) > pairs, lower, upper)
+    return jnp.where(pairs > 0, (lower + upper) / 2, 1)
 
 
 def pair_terms(pairs: Pairs, x: Array, w: Array, other_x: Array, other_w: Array) -> Array:
@@ -62,34 +63,11 @@ def pair_terms(pairs: Pairs, x: Array, w: Array, other_x: Array, other_w: Array)
     return w[:, None] * other_w[None, :] * gaps
 
 
-def _terms(pairs: Pairs, j: Array, block: int) -> Array:
-    """`[i, r]`: what the pair of row i and a later row r of block j adds to a segment."""
-    x, w = (lax.dynamic_slice_in_dim(a, j * block, block) for a in (pairs.x, pairs.weights))
-    terms = pair_terms(pairs, pairs.x, pairs.weights, x, w)
-    return jnp.where(_lag(len(pairs.x), j, block) > 0, terms, 0)
-
-
-def _lag(size: int, j: Array, block: int) -> Array:
-    later = j * block + jnp.arange(block, dtype=jnp.int32)
-    return later[None, :] - jnp.arange(size, dtype=jnp.int32)[:, None]
-
-
-def _stride(size: int, block: int) -> int:
-    return -(-size // (block * _MARKS))
-
-
-def _before(pairs: Pairs, j: Array, block: int) -> Array:
-    """For each row, the sum of its terms with the later rows that precede block j."""
-    stride = _stride(len(pairs.x), block)
-    if stride == 1:
-        return pairs.marks[j]
-    return lax.fori_loop(
-        j - j % stride, j, lambda i, s: s + _terms(pairs, i, block).sum(1), pairs.marks[j // stride]
-    )
-
-
-def _from_each(values: Array) -> Array:
-    return lax.cumsum(values, axis=0, reverse=True)
+def _terms(pairs: Pairs, later: Array) -> Array:
+    """`[i, r]`: `pair_terms` of row i with row `later[r]`, or 0 if that does not follow it."""
+    rows = jnp.arange(len(pairs.x), dtype=jnp.int32)
+    terms = pair_terms(pairs, pairs.x, pairs.weights, pairs.x[later], pairs.weights[later])
+    return jnp.where((rows[:, None] < later[None]) & (later[None] < len(rows)), terms, 0)
 
 
 class RBF(BaseCost):
@@ -109,69 +87,48 @@ class RBF(BaseCost):
     effort: ClassVar[float] = 300.0
     domain: ClassVar[str] = "a positive gamma"
 
+    @classmethod
+    def table_size(cls, n: int, d: int) -> float:
+        return 40.0 + d
+
+    @classmethod
+    def score_size(cls, n: int, d: int) -> int:
+        return 8 + n // 64  # a strip holds the terms of every row
+
     def accepts(self, x: Array) -> Array:
         return jnp.full(x.shape, self.gamma is None or self.gamma > 0)
 
     def check(self, rows: Rows) -> Array:
         return jnp.maximum(super().check(rows), check_squares(rows))
 
-    def pairs(self, rows: Rows, block: int) -> Pairs:
-        """The rows in whole blocks, with the bandwidth and without stored sums."""
+    def tabulate(self, rows: Rows) -> Pairs:
         gamma = 1 / _median_square(rows.x, rows.weights) if self.gamma is None else self.gamma
-        x, weights = whole_blocks(rows, block)
-        return Pairs(x, weights, jnp.asarray(gamma, x.dtype), weights[None] * 0)
+        return Pairs(rows.x, rows.weights, jnp.asarray(gamma, rows.x.dtype), rows.weights * 0)
 
-    def prepare(self, x: Array, weights: Array) -> Pairs:
-        return self.tabulate(Rows(x, weights, len(x)), 16)
+    def strip(self, tables: Pairs, first: Array, width: int) -> tuple[Pairs, Score]:
+        rows, ends = (jnp.arange(count, dtype=jnp.int32) for count in (len(tables.x), width + 1))
+        ends += first
+        sums = jnp.cumsum(jnp.hstack([tables.sums[:, None], _terms(tables, ends[:-1])]), axis=1)
+        weights = jnp.where(rows[:, None] < ends[None], tables.weights[:, None], 0)
+        costs = ratio(*(lax.cumsum(terms, axis=0, reverse=True) for terms in (sums, weights)))
+        return tables._replace(sums=sums[:, -1]), lambda start, end: costs[start, end - first]
 
-    def score(self, tables: Pairs, start: Array, end: Array) -> Array:
-        def one(span: tuple[Array, Array]) -> Array:
-            return self.column(tables, span[1], 16, len(tables.x))[span[0]]
+    def prepare(self, x: Array, weights: Array) -> Array:
+        """Every cost, `[start, end]`. The searches read strips instead."""
+        score = self.strip(self.tabulate(Rows(x, weights, len(x))), jnp.int32(0), len(x))[1]
+        return score(*jnp.indices((len(x), len(x) + 1), jnp.int32))
 
-        return lax.map(one, (start.ravel(), end.ravel().astype(jnp.int32))).reshape(start.shape)
-
-    def tabulate(self, rows: Rows, block: int) -> Pairs:
-        pairs = self.pairs(rows, block)
-        count, stride = len(pairs.x) // block, _stride(len(pairs.x), block)
-
-        def leap(sums: Array, first: Array) -> tuple[Array, Array]:
-            def add(i: Array, sums: Array) -> Array:
-                return sums + _terms(pairs, jnp.minimum(first + i, count - 1), block).sum(axis=1)
-
-            return lax.fori_loop(jnp.int32(0), jnp.int32(stride), add, sums), sums
-
-        firsts = jnp.arange(0, count, stride, dtype=jnp.int32)
-        zeros = varying_like(pairs.marks[0], pairs)
-        return pairs._replace(marks=lax.scan(leap, zeros, firsts)[1])
-
-    def strip(
-        self, tables: Pairs, j: Array, block: int, size: int
-    ) -> tuple[Callable[[Array], Array], Array]:
-        up_to = jnp.triu(jnp.ones((block, block), tables.x.dtype))
-        sums = _before(tables, j, block)[:, None] + matmul(_terms(tables, j, block), up_to)
-        weights = jnp.where(_lag(size, j, block) >= 0, tables.weights[:, None], 0)
-        costs = ratio(_from_each(sums), _from_each(weights))
-
-        def tile(i: Array) -> Array:
-            return lax.dynamic_slice_in_dim(costs, i * block, block)
-
-        return tile, tile(j)
-
-    def column(self, tables: Pairs, end: Array, block: int, size: int) -> Array:
-        j, rows = (end - 1) // block, jnp.arange(size, dtype=jnp.int32)
-        inside = j * block + rows[None, :block] < end
-        sums = _before(tables, j, block) + jnp.where(inside, _terms(tables, j, block), 0).sum(1)
-        return ratio(_from_each(sums), _from_each(jnp.where(rows < end, tables.weights, 0)))
+    def score(self, tables: Array, start: Array, end: Array) -> Array:
+        return tables[start, end]
 
     def total(self, rows: Rows, ends: Array) -> Array:
-        block = min(64, rows.size)
-        pairs = self.pairs(rows, block)
-        labels = segment_of(ends, len(pairs.x))
+        pairs, labels, block = self.tabulate(rows), segment_of(ends, rows.size), min(64, rows.size)
         weight = jax.ops.segment_sum(pairs.weights, labels, len(ends) + 1)[labels]
 
         @jax.checkpoint
-        def part(j: Array) -> Array:
-            together = labels[:, None] == lax.dynamic_slice_in_dim(labels, j * block, block)[None]
-            return ratio(jnp.where(together, _terms(pairs, j, block), 0).sum(axis=1), weight).sum()
+        def part(later: Array) -> Array:
+            terms = jnp.where(labels[:, None] == labels[later][None], _terms(pairs, later), 0)
+            return ratio(terms.sum(axis=1), weight).sum()
 
-        return lax.map(part, jnp.arange(len(pairs.x) // block, dtype=jnp.int32)).sum()
+        places = jnp.arange(rows.size + -rows.size % block, dtype=jnp.int32)
+        return lax.map(part, places.reshape(-1, block)).sum()

@@ -7,33 +7,15 @@ A summary is a pytree. Each leaf has one leading axis of its own (the columns, s
 the axes of positions. All zeros is the summary of no rows.
 """
 
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.core.kernel import Rows
-from jaxclust.costs.base import BaseCost, segment_of, starts_of, whole_blocks
-
-
-class Blocks(NamedTuple):
-    """Summaries from which any segment is three merges away.
-
-    Attributes:
-        inside: `[first, block, last]`: the costs of the segments within one block.
-        heads: `[block, last]`: from the start of a block to each of its rows.
-        tails: `[block, first]`: from each row to the end of its block.
-        spans: `[j, i]`: the whole blocks strictly between i and j.
-        context: See `SummaryCost.context`.
-    """
-
-    inside: Array
-    heads: Any
-    tails: Any
-    spans: Any
-    context: Any
+from jaxclust.costs.base import BaseCost, segment_of, starts_of
+from jaxclust.runtime.tracing import varying_like
 
 
 def pick(summary: Any, *index: Any) -> Any:
@@ -46,8 +28,9 @@ def only(condition: Array, summary: Any) -> Any:
     return jax.tree.map(lambda a: jnp.where(condition[None], a, 0), summary)
 
 
-def _slab(summary: Any, index: Array) -> Any:
-    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 1, keepdims=False), summary)
+def by_column(context: Array, leaf: Array) -> Array:
+    """A context `(d, ...)` with the position axes that it needs to meet a summary's leaf."""
+    return jnp.expand_dims(context, range(1, 1 + leaf.ndim - context.ndim))
 
 
 class SummaryCost(BaseCost):
@@ -55,12 +38,16 @@ class SummaryCost(BaseCost):
 
     effort: ClassVar[float] = 10.0
 
+    @classmethod
+    def table_size(cls, n: int, d: int) -> float:
+        return cls.score_size(n, d) * (n.bit_length() + 2.0)
+
     def summarize(self, x: Array, weights: Array) -> Any:
         """The summary of each single row, with positions `(n,)`."""
         raise NotImplementedError
 
     def merge(self, left: Any, right: Any) -> Any:
-        """The summary of two runs of rows together. Positions of equal rank broadcast."""
+        """The summary of two sets of rows together. Positions of equal rank broadcast."""
         raise NotImplementedError
 
     def value(self, summary: Any, context: Any) -> Array:
@@ -80,7 +67,7 @@ class SummaryCost(BaseCost):
             return self.merge(only(rows - reach >= first, earlier), state), None
 
         reaches = 2 ** jnp.arange((len(first) - 1).bit_length(), dtype=jnp.int32)
-        return lax.scan(double, summaries, reaches)[0]
+        return lax.scan(double, varying_like(summaries, summaries, first), reaches)[0]
 
     def of_segments(self, rows: Rows, ends: Array) -> Any:
         """The summary of each segment."""
@@ -91,64 +78,31 @@ class SummaryCost(BaseCost):
         costs = self.value(self.of_segments(rows, ends), self.context(rows.x, rows.weights))
         return jnp.where(starts_of(ends) < ends, costs, 0).sum()
 
-    def prepare(self, x: Array, weights: Array) -> Blocks:
-        return self.tabulate(Rows(x, weights, len(x)), max(8, round(len(x) ** (1 / 3))))
+    def prepare(self, x: Array, weights: Array) -> tuple[Any, Any]:
+        """A disjoint sparse table, from which any segment is one merge away, and the context.
 
-    def within_blocks(self, singles: Any, context: Any) -> tuple[Array, Any, Any]:
-        """`inside`, `heads` and `tails` of `Blocks`, from single rows at `[block, row]`."""
-        lasts = jnp.arange(jax.tree.leaves(singles)[0].shape[2], dtype=jnp.int32)
+        At level l the rows fall into pairs of blocks of `2**l`. Entry `[l, i]` sums up the rows
+        from row i to the middle of its pair.
+        """
+        rows = jnp.arange(len(x), dtype=jnp.int32)
 
-        def prepend_row(runs: Any, first: Array) -> tuple[Any, Any]:
-            row = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, 1, 2), singles)
-            runs = self.merge(only(lasts[None, :] >= first, row), runs)
-            return runs, (self.value(runs, context), pick(runs, slice(None), -1))
+        def either(condition: Array, a: Any, b: Any) -> Any:
+            return jax.tree.map(lambda a, b: jnp.where(condition[None], a, b), a, b)
 
-        nothing = jax.tree.map(jnp.zeros_like, singles)
-        heads, (inside, tails) = lax.scan(prepend_row, nothing, lasts, reverse=True)
-        return inside, heads, jax.tree.map(lambda a: jnp.moveaxis(a, 0, 2), tails)
+        def double(state: tuple[Any, Any], block: Array) -> tuple[tuple[Any, Any], Any]:
+            heads, tails = state  # from the start of each row's block, and to its end
+            upper, partner = rows & block != 0, (rows ^ block) & -block
+            inward = either(upper, heads, tails)
+            both = self.merge(inward, only(partner < len(x), pick(tails, partner)))
+            return (either(upper, both, heads), either(upper, tails, both)), inward
 
-    def tabulate(self, rows: Rows, block: int) -> Blocks:
-        x, weights = whole_blocks(rows, block)
-        context = self.context(rows.x, rows.weights)
-        count = len(x) // block
-        singles = jax.tree.map(
-            lambda a: a.reshape(len(a), count, block), self.summarize(x, weights)
-        )
-        inside, heads, tails = self.within_blocks(singles, context)
-        blocks = jnp.arange(count, dtype=jnp.int32)
-        whole = pick(heads, slice(None), -1)
+        singles = varying_like(self.summarize(x, weights), x, weights)
+        blocks = 2 ** jnp.arange(max(len(x) - 1, 1).bit_length(), dtype=jnp.int32)
+        levels = lax.scan(double, (singles, singles), blocks)[1]
+        return jax.tree.map(lambda a: a.swapaxes(0, 1), levels), self.context(x, weights)
 
-        def append_block(runs: Any, j: Array) -> tuple[Any, Any]:
-            return self.merge(runs, only(blocks < j, pick(_slab(whole, j), None))), runs
-
-        _, spans = lax.scan(append_block, jax.tree.map(jnp.zeros_like, whole), blocks)
-        spans = jax.tree.map(lambda a: jnp.moveaxis(a, 0, 1), spans)
-        return Blocks(inside, heads, tails, spans, context)
-
-    def score(self, tables: Blocks, start: Array, end: Array) -> Array:
-        block = len(tables.inside)
-        (i, first), (j, last) = jnp.divmod(start, block), jnp.divmod(end - 1, block)
-        before = self.merge(pick(tables.tails, i, first), pick(tables.spans, j, i))
-        across = self.value(self.merge(before, pick(tables.heads, j, last)), tables.context)
-        return jnp.where(i == j, tables.inside[first, j, last], across)
-
-    def strip(
-        self, tables: Blocks, j: Array, block: int, size: int
-    ) -> tuple[Callable[[Array], Array], Array]:
-        before = self.merge(tables.tails, pick(_slab(tables.spans, j), slice(None), None))
-        heads = pick(_slab(tables.heads, j), None)
-
-        def tile(i: Array) -> Array:
-            left = pick(_slab(before, i), slice(None), None)
-            return self.value(self.merge(left, heads), tables.context)
-
-        return tile, lax.dynamic_index_in_dim(tables.inside, j, 1, keepdims=False)
-
-    def column(self, tables: Blocks, end: Array, block: int, size: int) -> Array:
-        j, last = lax.div(end - 1, jnp.int32(block)), lax.rem(end - 1, jnp.int32(block))
-        after = self.merge(_slab(tables.spans, j), pick(tables.heads, j, last, None))
-        across = self.value(
-            self.merge(tables.tails, pick(after, slice(None), None)), tables.context
-        )
-        own = jnp.arange(size // block, dtype=jnp.int32)[:, None] == j
-        return jnp.where(own, tables.inside[:, j, last][None, :], across).reshape(size)
+    def score(self, tables: tuple[Any, Any], start: Array, end: Array) -> Array:
+        (levels, context), last = tables, end - 1
+        level = jnp.maximum(31 - lax.clz((start ^ last).astype(jnp.int32)), 0)
+        halves = pick(levels, level, start), only(start < last, pick(levels, level, last))
+        return self.value(self.merge(*halves), context)

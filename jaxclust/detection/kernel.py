@@ -40,7 +40,7 @@ class DetectKernel(Kernel):
         steps = jnp.where(real[1:], x[1:] - x[:-1], 0)
         noise = jnp.sqrt((steps * steps).sum(axis=0) / (2 * n))
         z = jnp.where(real, (x - x[:1]) / jnp.where(noise > 0, noise, 1)[None], 0)
-        spec = Spec(L2, self.min_size)
+        spec = Spec(L2, self.min_size, tuned=self.tuned)
         series, search = (
             Series(Rows(z, None, n), L2(), spec),
             dispatch.penalty_search(spec, size, d),

@@ -25,9 +25,9 @@ from jaxclust.inference.resampling import resampled
 from jaxclust.inference.results import CutIntervals
 from jaxclust.inference.statistic import with_responses
 from jaxclust.ordered import dispatch
-from jaxclust.ordered.kernels import cost_units, explain_cost, status_of
+from jaxclust.ordered.kernels import CostKernel, status_of
 from jaxclust.ordered.options import check_lengths, check_size, spec_for
-from jaxclust.ordered.search import Partitions, PathSearch, Series, Spec
+from jaxclust.ordered.search import Partitions, PathSearch, Series
 from jaxclust.runtime.batching import lane_count
 from jaxclust.runtime.solve import compute, deliver
 
@@ -58,10 +58,9 @@ def _mirrored(series: Series) -> Series:
     return dataclasses.replace(series, rows=Rows(_backwards(rows.x, rows.n), w, rows.n), cost=cost)
 
 
-class IntervalKernel(StagedKernel):
+class IntervalKernel(CostKernel, StagedKernel):
     """Bootstrap series run a chunk at a time. The state is the partition and their excesses."""
 
-    spec: Spec
     k: int
     draws: int
     checks: bool
@@ -73,7 +72,7 @@ class IntervalKernel(StagedKernel):
     def chunk(self, n: int, d: int) -> int:
         """The draws that run as lanes."""
         footprint = 16 * self.search(n, d).footprint(n, d)
-        return lane_count(self.draws, footprint, jax.default_backend())
+        return lane_count(self.draws, footprint, self.spec.platform)
 
     def excesses(self, series: Series) -> Array:
         """`[j, t]`: how far the profile of cut j at position t + 1 lies above the optimum."""
@@ -154,12 +153,6 @@ class IntervalKernel(StagedKernel):
     def least_rows(self) -> int:
         return self.k
 
-    def units(self) -> dict[str, float | str | None] | None:
-        return cost_units(self.spec)
-
-    def explain(self, status: Status) -> str:
-        return explain_cost(self.spec, status)
-
 
 def cut_intervals(
     x: Any,
@@ -196,7 +189,7 @@ def cut_intervals(
     if not is_traced(level) and (1 - level) * (1 + draws) < 1 - 1e-9:
         raise ValueError(f"draws={draws} is too few for level={level}. Raise draws or lower level.")
     kernel = IntervalKernel(spec, k, draws, not (problems.traced or is_traced(params)))
-    check_size(kernel.search(problems.n, problems.d), problems.n, problems.d, problems.dtype)
+    check_size(kernel, problems)
     result = compute(kernel, problems, params)
     flags, result = result._misfits, deliver(replace(result, _misfits=None), costed.given, kernel)
     if flags is not None and k > 1 and (finding := raised(flags).get(DEPENDENT)):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.core.kernel import Kernel, Params, Rows, StagedKernel
+from jaxclust.core.kernel import Params, Rows, StagedKernel
 from jaxclust.core.status import Status, first_status
 from jaxclust.inference import resampling
 from jaxclust.inference.diagnostics import autocorrelation, misfits
@@ -14,18 +14,17 @@ from jaxclust.inference.results import Significance
 from jaxclust.inference.statistic import bar_of, root_ratios, simulated_ratios
 from jaxclust.ordered import dispatch
 from jaxclust.ordered.choosing import first_choice, settled
-from jaxclust.ordered.kernels import as_segmentation, cost_units, explain_cost
+from jaxclust.ordered.kernels import CostKernel, as_segmentation
 from jaxclust.ordered.ratios import observed_count
-from jaxclust.ordered.search import Partitions, PathSearch, Series, Spec
+from jaxclust.ordered.search import Partitions, PathSearch, Series
 from jaxclust.runtime.batching import lane_count
 
 _ENOUGH = 50  # null statistics as large as the observed one, after which drawing may stop
 
 
-class TestKernel(Kernel):
+class TestKernel(CostKernel):
     """What both kinds of test share. With `checks`, the residuals are examined too."""
 
-    spec: Spec
     max_k: int
     checks: bool
 
@@ -75,12 +74,9 @@ class TestKernel(Kernel):
     def least_rows(self) -> int:
         return self.max_k
 
-    def units(self) -> dict[str, float | str | None] | None:
-        return cost_units(self.spec)
-
     def explain(self, status: Status) -> str:
         also = ", and so must the series that the null draws"
-        return explain_cost(self.spec, status) + (also if status == Status.OUT_OF_DOMAIN else "")
+        return super().explain(status) + (also if status == Status.OUT_OF_DOMAIN else "")
 
 
 class TableKernel(TestKernel):
@@ -144,7 +140,7 @@ class DrawingKernel(TestKernel, StagedKernel):
     def chunk(self, n: int, d: int) -> int:
         """The draws that run as lanes."""
         footprint = 8 * self.search(n, d).footprint(n, d)
-        return lane_count(min(self.draws, 64), footprint, jax.default_backend())
+        return lane_count(min(self.draws, 64), footprint, self.spec.platform)
 
     def work(self, n: int, d: int) -> float:
         return self.draws * self.search(n, d).work(n, d)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxclust.core.precision import matmul
 from jaxclust.costs.base import segment_of
 from jaxclust.costs.factors import Linear
+from jaxclust.costs.huber import Huber
 from jaxclust.costs.median import L1
 from jaxclust.costs.moments import L2
 from jaxclust.costs.rates import Rate
@@ -80,7 +81,7 @@ def resampled(series: Series, ends: Array) -> Sampler:
 
     Costs with one noise level pool all residuals. The others draw rows within each segment.
     """
-    seen, pooled = _Observed(series, ends), isinstance(series.cost, L2 | L1 | Linear)
+    seen, pooled = _Observed(series, ends), isinstance(series.cost, L2 | L1 | Huber | Linear)
     fixed, moving = _parts(series, ends, pooled)
     packed = moving[seen.rows]
     first, choices = (0, seen.count) if pooled else (seen.starts, seen.sizes)
@@ -96,7 +97,8 @@ def from_rates(series: Series, ends: Array) -> Sampler:
     """Counts, waiting times or trials with the fitted mean of each segment."""
     cost, means = series.cost, jnp.maximum(_parts(series, ends, True)[0], 0)
     assert isinstance(cost, Rate)
-    return lambda key: cost.draw(key, means)
+    context = cost.context(series.rows.x, series.rows.weights)
+    return lambda key: cost.draw(key, means, context)
 
 
 def autoregressive(series: Series, ends: Array, phi: Array) -> Sampler:

@@ -96,7 +96,7 @@ def significance(
     traced = problems.traced or is_traced(key, params)
     checks = name in ("normal", "fitted") and not traced
     kernel: TestKernel = TableKernel(spec, max_k, checks)
-    check_size(kernel.search(problems.n, problems.d), problems.n, problems.d, problems.dtype)
+    check_size(kernel, problems)
     if callable(null) or (name in ("normal", "fitted") and _is_pivotal(costed.cost)):
         task = Draw(spec, max_k, null if callable(null) else None, largest=True)
         params |= _tables(costed, task, draws, key, traced)

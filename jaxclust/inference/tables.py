@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxclust.core.checks import check_count, check_memory, is_traced
-from jaxclust.core.inputs import Problems
+from jaxclust.core.inputs import Problems, load
 from jaxclust.core.kernel import Params, Rows
 from jaxclust.core.keys import as_key
 from jaxclust.core.precision import cast_params
@@ -25,7 +25,7 @@ from jaxclust.inference.results import NullDistribution
 from jaxclust.inference.statistic import simulated_ratios
 from jaxclust.ordered import dispatch
 from jaxclust.ordered.options import check_fit, check_size, make_spec
-from jaxclust.ordered.search import Series, Spec
+from jaxclust.ordered.search import PathSearch, Series, Spec
 from jaxclust.runtime.batching import lane_count, map_lanes
 from jaxclust.runtime.devices import default_device, place_like, working_dtype
 from jaxclust.runtime.draws import map_draws
@@ -49,7 +49,11 @@ class Draw:
 
     def for_cpu(self) -> "Draw":
         """This task tuned for a CPU."""
-        return self
+        return dataclasses.replace(self, spec=dataclasses.replace(self.spec, tuned=True))
+
+    def search(self, n: int, d: int) -> PathSearch:
+        """The search of one replicate."""
+        return dispatch.path_search(self.spec, n, d, self.max_k)
 
     def __call__(self, index: Array, shared: Params) -> Array:
         x, cost, key = shared["x"], shared["cost"], jax.random.fold_in(shared["key"], index)
@@ -79,7 +83,7 @@ def draw_table(
     x = shared["x"]
 
     def effort(form: Draw) -> tuple[float, float]:
-        search = dispatch.path_search(form.spec, len(x), x.shape[1], form.max_k)
+        search = form.search(*x.shape)
         return search.work(*x.shape), search.footprint(*x.shape) * x.dtype.itemsize
 
     shared, indices = cast_params(shared, x.dtype), np.arange(draws, dtype=np.uint32)
@@ -87,7 +91,7 @@ def draw_table(
     if task.sampler is not None:
         key = jax.ShapeDtypeStruct((), shared["key"].dtype)
         if is_traced(programs.trace(task.sampler, key)[1]):
-            lanes = lane_count(draws, effort(task)[1], jax.default_backend())
+            lanes = lane_count(draws, effort(task)[1], task.spec.platform)
             return map_lanes(task, indices, shared, lanes)
         # Compiled code is kept by what the function does now, since its globals may have changed.
         with contextlib.nullcontext() if is_traced(shared) else eagerly(x64, default_device()):
@@ -141,7 +145,7 @@ def null_distribution(
     resolved = with_checked_fields(resolved, d)
     spec = make_spec(resolved, x.shape[1], min_size, None)
     check_fit(spec, n, "max_k", max_k)
-    check_size(dispatch.path_search(spec, n, x.shape[1], max_k), n, x.shape[1], dtype)
+    check_size(Draw(spec, max_k), load(x, wide=True))
     check_memory(f"A table of {draws:,} draws", draws * max_k * dtype.itemsize, "Lower draws.")
     shared = {"key": typed, "cost": resolved, "x": x, "w": None, "n": None}
     table = draw_table(Draw(spec, max_k), draws, shared)

@@ -12,11 +12,8 @@ from jax import Array, lax
 from jaxclust.costs.base import ratio
 from jaxclust.costs.rbf import RBF, Pairs, pair_terms
 from jaxclust.costs.summaries import SummaryCost, only, pick
-from jaxclust.ordered.cpu.pruned.readers import compiles_natively
-from jaxclust.ordered.minplus import slack_of
-from jaxclust.ordered.search import Series
-from jaxclust.runtime.cpu.compiler import native
-from jaxclust.runtime.cpu.extremes import lesser
+from jaxclust.ordered.cpu.searches import as_one_function
+from jaxclust.ordered.search import Series, tie_margin
 
 
 class Split(NamedTuple):
@@ -37,6 +34,8 @@ class Splitter:
     def __init__(self, series: Series, tables: Any = None) -> None:
         self.series = series
         widest = 32 if isinstance(series.cost, SummaryCost) else 16
+        if not (series.spec.tuned or isinstance(series.cost, RBF)):
+            widest = 256
         self.side = min(widest, math.isqrt(series.rows.size - 1) + 1)
         self.tables = (self._prepare(), series.latest_start()) if tables is None else tables
 
@@ -44,7 +43,7 @@ class Splitter:
         cost, rows = self.series.cost, self.series.rows
         if isinstance(cost, SummaryCost):
             return cost.summarize(rows.x, rows.weights), cost.context(rows.x, rows.weights)
-        return cost.pairs(rows, 1) if isinstance(cost, RBF) else cost.tabulate(rows, 1)
+        return cost.tabulate(rows)
 
     def scratch(self) -> Array:
         """Room for the costs from both ends of a segment."""
@@ -72,9 +71,9 @@ class Splitter:
                 split = jax.tree.map(lambda *pair: jnp.stack(pair), split, thrifty)
             return sides, whole, split
 
-        cost = self.series.cost
-        run = native(examine) if compiles_natively(cost, self.series.rows.x.shape[1]) else examine
-        return run(cost, self.tables, scratch, start, end)
+        return as_one_function(examine, self.series)(
+            self.series.cost, self.tables, scratch, start, end
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,10 +171,10 @@ class _Segment:
             fits = (start <= self.latest.at[cuts].get(mode="clip")) & (cuts <= self.latest[end])
             fits &= sizes % unit <= length % unit
             totals = jnp.where(fits, jnp.where(jnp.isnan(totals), -jnp.inf, totals), jnp.inf)
-            low = lax.reduce(totals, none, lesser, (0,))
-            bar = low + jnp.where(jnp.isfinite(low), slack_of(low.dtype) * jnp.abs(low), 0)
+            low = totals.min()
+            bar = low + jnp.where(low > -jnp.inf, tie_margin(low), 0)
             cut = jnp.where(totals <= bar, cuts, end).min()
-            return lesser(low, best[0]), jnp.where(bar < best[0], cut, best[1])
+            return jnp.minimum(low, best[0]), jnp.where(bar < best[0], cut, best[1])
 
         low, cut = lax.fori_loop(jnp.int32(0), self.slabs, try_slab, (jnp.asarray(none), end))
         parts = sides[0, cut - start - 1], sides[1, end - cut - 1]

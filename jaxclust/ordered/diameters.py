@@ -1,34 +1,30 @@
 """The cost of every segment, as a matrix."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxclust.core.checks import check_memory
-from jaxclust.core.kernel import Kernel, Params, Rows
+from jaxclust.core.kernel import Params, Rows
 from jaxclust.core.results import Values
-from jaxclust.core.status import Status
 from jaxclust.costs.named import load_costed
 from jaxclust.costs.protocol import Cost
-from jaxclust.ordered.dense import Grid
-from jaxclust.ordered.kernels import cost_units, explain_cost
+from jaxclust.ordered.fisher import diameter_matrix
+from jaxclust.ordered.kernels import CostKernel
 from jaxclust.ordered.search import Series, Spec
 from jaxclust.runtime.solve import solve
 
 
-class DiametersKernel(Kernel):
-    """All segment costs, a column at a time."""
+class DiametersKernel(CostKernel):
+    """All segment costs."""
 
-    spec: Spec
+    def for_cpu(self) -> Self:
+        return self
 
     def __call__(self, rows: Rows, params: Params) -> Values:
-        cost, grid = params["cost"], Grid(Series(rows, params["cost"], self.spec))
-        ends = jnp.arange(1, rows.size + 1, dtype=jnp.int32)
-        columns = lax.map(
-            lambda end: cost.column(grid.tiles.tables, end, grid.block, grid.size), ends
-        )
-        matrix = jnp.pad(columns.T[: rows.size], ((0, 1), (1, 0)))
+        cost = params["cost"]
+        matrix = jnp.pad(diameter_matrix(Series(rows, cost, self.spec)).T, ((0, 1), (1, 0)))
         places = jnp.arange(rows.size + 1, dtype=jnp.int32)
         matrix = jnp.where(places[:, None] < places[None, :], matrix, jnp.inf)
         real = jnp.maximum(places[:, None], places[None, :]) <= rows.n
@@ -41,13 +37,9 @@ class DiametersKernel(Kernel):
         return n * n * d * self.spec.kind.effort
 
     def footprint(self, n: int, d: int) -> float:
-        return 2.0 * n * n
-
-    def units(self) -> dict[str, float | str | None] | None:
-        return cost_units(self.spec)
-
-    def explain(self, status: Status) -> str:
-        return explain_cost(self.spec, status)
+        return n * (
+            self.spec.kind.table_size(n, d) + 2 * n + min(n, 512) * self.spec.kind.score_size(n, d)
+        )
 
 
 def diameters(

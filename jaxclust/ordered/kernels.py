@@ -1,6 +1,7 @@
 """The kernels behind `segment` and `segment_path`. Each runs the search that `dispatch` picks."""
 
-from typing import Any
+import dataclasses
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array, lax
 
 from jaxclust.core.arrays import pad_to
 from jaxclust.core.checks import memory_limit
-from jaxclust.core.kernel import Params, Rows, StagedKernel
+from jaxclust.core.kernel import Kernel, Params, Rows, StagedKernel
 from jaxclust.core.status import MEANINGS, Status, first_status
 from jaxclust.costs.base import segment_of
 from jaxclust.ordered import dispatch
@@ -27,47 +28,50 @@ def status_of(series: Series, loss: Array) -> Array:
     )
 
 
-def as_segmentation(series: Series, found: Partitions) -> Segmentation:
+def as_segmentation(series: Series, found: Partitions, labelled: Any = segment_of) -> Segmentation:
     """One partition with its labels and its status."""
     rows = series.rows
-    labels = jnp.where(rows.mask, segment_of(found.ends, rows.size), -1)
+    labels = jnp.where(rows.mask, labelled(found.ends, rows.size), -1)
     k = (found.ends < rows.n).sum(dtype=jnp.int32) + 1
     return Segmentation(found.ends, k, found.loss, labels, status_of(series, found.loss))
 
 
-def cost_units(spec: Spec) -> dict[str, float | str | None] | None:
-    """`Kernel.units` for the names that carry a cost."""
-    names = ("loss", "losses", "prefix_losses", "penalty", "values")
-    return dict.fromkeys(names, spec.kind.power) if spec.kind.shifts else None
-
-
-def explain_cost(spec: Spec, status: Status) -> str:
-    """`Kernel.explain` for a kernel that reads a cost."""
-    if status == Status.OUT_OF_DOMAIN:
-        return f"the cost needs {spec.kind.domain}"
-    if status == Status.INFEASIBLE:
-        return (
-            "no partition is admissible: the series is too short or too long for k and the size "
-            "limits, has too few observed rows, has an infinite cost, or needs more than max_k "
-            "segments when the search within that cap cannot fit in memory"
-        )
-    if status == Status.OVERFLOW:
-        return "the loss would leave the floating-point range; rescale the data or the weights"
-    return MEANINGS[status]
-
-
-class OrderedKernel(StagedKernel):
-    """A kernel that runs one search. Its params are `cost` and perhaps `penalty`."""
+class CostKernel(Kernel):
+    """A kernel that reads a segment cost from its param `cost`."""
 
     spec: Spec
 
-    def search(self, n: int, d: int) -> Search:
-        """The search for `n` rows, padding included."""
-        raise NotImplementedError
+    def for_cpu(self) -> Self:
+        return dataclasses.replace(self, spec=dataclasses.replace(self.spec, tuned=True))
 
     def series(self, rows: Rows, params: Params) -> Series:
         """The problem as a search sees it."""
         return Series(rows, params["cost"], self.spec)
+
+    def units(self) -> dict[str, float | str | None] | None:
+        names = ("loss", "losses", "prefix_losses", "penalty", "values")
+        return dict.fromkeys(names, self.spec.kind.power) if self.spec.kind.shifts else None
+
+    def explain(self, status: Status) -> str:
+        if status == Status.OUT_OF_DOMAIN:
+            return f"the cost needs {self.spec.kind.domain}"
+        if status == Status.INFEASIBLE:
+            return (
+                "no partition is admissible: the series is too short or too long for k and the "
+                "size limits, has too few observed rows, has an infinite cost, or needs more than "
+                "max_k segments when the search within that cap cannot fit in memory"
+            )
+        if status == Status.OVERFLOW:
+            return "the loss would leave the floating-point range; rescale the data or the weights"
+        return MEANINGS[status]
+
+
+class OrderedKernel(CostKernel, StagedKernel):
+    """A kernel that runs one search. Its params are `cost` and perhaps `penalty`."""
+
+    def search(self, n: int, d: int) -> Search:
+        """The search for `n` rows, padding included."""
+        raise NotImplementedError
 
     def work(self, n: int, d: int) -> float:
         return self.search(n, d).work(n, d)
@@ -86,12 +90,6 @@ class OrderedKernel(StagedKernel):
 
     def rescore(self, rows: Rows, params: Params, result: Any) -> dict[str, Array]:
         return {"loss": params["cost"].total(rows, result.ends)}
-
-    def units(self) -> dict[str, float | str | None] | None:
-        return cost_units(self.spec)
-
-    def explain(self, status: Status) -> str:
-        return explain_cost(self.spec, status)
 
 
 class FixedKernel(OrderedKernel):
@@ -166,11 +164,10 @@ class PenaltyKernel(OrderedKernel):
 
     def finish(self, rows: Rows, params: Params, state: Any) -> Segmentation:
         series, penalty = self.series(rows, params), params["penalty"]
-        found = self.search(*rows.x.shape).partition(series, state)
-        found = capped(series, found, _sound(penalty), self.max_k)
-        return as_segmentation(
-            series, found._replace(loss=jnp.where(penalty >= 0, found.loss, jnp.nan))
-        )
+        search = self.search(*rows.x.shape)
+        ends, loss = capped(series, search.partition(series, state), _sound(penalty), self.max_k)
+        found = Partitions(ends, jnp.where(penalty >= 0, loss, jnp.nan))
+        return as_segmentation(series, found, search.labels)
 
     def explain(self, status: Status) -> str:
         also = ", and the penalty must be >= 0" if status == Status.OUT_OF_DOMAIN else ""

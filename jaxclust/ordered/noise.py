@@ -9,6 +9,7 @@ from jax import Array
 from jaxclust.core.precision import matmul
 from jaxclust.costs.base import ratio, segment_of
 from jaxclust.costs.factors import Linear, Normal
+from jaxclust.costs.huber import Huber
 from jaxclust.costs.median import L1
 from jaxclust.costs.moments import centred
 from jaxclust.costs.rates import Rate
@@ -19,7 +20,7 @@ from jaxclust.ordered.search import Series
 def residuals(series: Series, ends: Array) -> Array:
     """The responses less their segment's mean, median or regression. Zero on unobserved rows."""
     rows, cost = series.rows, series.cost
-    if isinstance(cost, L1 | Linear):
+    if isinstance(cost, L1 | Huber | Linear):
         left = cost.residuals(rows, ends)
     else:
         left = centred(rows.x, rows.weights, segment_of(ends, rows.size), len(ends))
@@ -31,7 +32,12 @@ def standardised(series: Series, ends: Array) -> Array:
     rows, cost, left = series.rows, series.cost, residuals(series, ends)
     weights = rows.weights[:, None]
     if isinstance(cost, Rate):
-        left = ratio(left, jnp.sqrt(jnp.maximum(cost.variance(rows.x - left), 0)))
+        left = ratio(
+            left,
+            jnp.sqrt(
+                jnp.maximum(cost.variance(rows.x - left, cost.context(rows.x, rows.weights)), 0)
+            ),
+        )
     elif isinstance(cost, Normal):
         labels = segment_of(ends, rows.size)
         squares, weight = (

@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from jaxclust.core.checks import check_choice, check_count, check_memory
 from jaxclust.core.inputs import Problems
 from jaxclust.costs.base import BaseCost
 from jaxclust.costs.named import Costed
-from jaxclust.ordered.search import Search, Spec
+from jaxclust.ordered.search import Spec
+from jaxclust.runtime import devices, selection
 
 _OPERATIONS_PER_SECOND = 1e10  # of `Search.work`, on one CPU core
 _LONGEST_SECONDS = 7 * 86400
@@ -28,6 +27,11 @@ def spec_for(costed: Costed, min_size: Any, max_size: Any, method: str = "exact"
     spec = make_spec(costed.cost, costed.problems.d, min_size, max_size, method)
     if spec.max_size is not None and spec.max_size >= costed.problems.n:
         return Spec(spec.kind, spec.min_size, None, spec.method)
+    if spec.method == "split" and spec.max_size is not None:
+        raise ValueError(
+            f"method='split' cannot keep to max_size={spec.max_size}, since its first segments "
+            "are the longest. Use method='exact'."
+        )
     return spec
 
 
@@ -52,8 +56,10 @@ def check_lengths(spec: Spec, problems: Problems, name: str, k: int) -> None:
     check_fit(spec, problems.n, name, k, exactly=not problems.ragged)
 
 
-def check_size(search: Search, n: int, d: int, dtype: np.dtype) -> None:
+def check_size(kernel: Any, problems: Problems) -> None:
     """Refuse a series that would not fit in memory, or would take more than a week."""
+    n, d, dtype = problems.n, problems.d, problems.dtype
+    search = selection.for_device(kernel, devices.home_of(problems.sharding)).search(n, d)
     remedy = "Use method='split', a max_size, a lower k, or cost='l2' on one column."
     job = f"Segmenting {n:,} rows"
     check_memory(job, search.memory(n, d) * dtype.itemsize, remedy)

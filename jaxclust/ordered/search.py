@@ -7,7 +7,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.core.kernel import Rows
-from jaxclust.costs.base import BaseCost
+from jaxclust.costs.base import BaseCost, Score, segment_of
+from jaxclust.costs.summaries import SummaryCost
+
+
+def span(first: Any, count: int) -> Array:
+    """`count` positions from `first` on."""
+    return first + jnp.arange(count, dtype=jnp.int32)
+
+
+def tie_margin(loss: Array) -> Array:
+    """By how much rounding alone may set another loss apart from this one."""
+    share = float(jnp.finfo(loss.dtype).eps) * (2 if loss.dtype == jnp.float32 else 32)
+    return share * jnp.where(loss < jnp.inf, jnp.abs(loss), 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +31,11 @@ class Spec:
     max_size: int | None = None
     method: str = "exact"
     tuned: bool = False  # whether the searches of `ordered.cpu` may serve
+
+    @property
+    def platform(self) -> str:
+        """Whose cache or memory limits the problems that run side by side."""
+        return "cpu" if self.tuned else "gpu"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +61,31 @@ class Series:
         nth = counts - min(self.spec.min_size, self.cost.min_size(self.rows.x.shape[1]))
         places = jnp.nonzero(seen, size=self.rows.size)[0].astype(jnp.int32)
         return jnp.minimum(latest, jnp.where(nth < 0, -1, places[nth]))
+
+    def costs(self, score: Score, start: Any, end: Any) -> Array:
+        """The cost of `x[start:end]`, for indices that broadcast. Arbitrary if there is none."""
+        end = jnp.clip(end, 1, self.rows.size)
+        return score(*jnp.broadcast_arrays(jnp.minimum(start, end - 1), end))
+
+    def diameters(self, score: Score, start: Array, end: Array) -> Array:
+        """`costs`, but infinite where the size limits forbid the segment."""
+        latest = self.latest_start()[end] if self.counts_observed else end - self.spec.min_size
+        fits = (start <= latest) & (end - start <= (self.spec.max_size or self.rows.size))
+        return jnp.where(fits, self.marked(self.costs(score, start, end)), jnp.inf)
+
+    @property
+    def _failure(self) -> float:
+        return -float(jnp.finfo(self.rows.x.dtype).max) / 2**20
+
+    def marked(self, costs: Array) -> Array:
+        """The costs with NaN as a number that wins every comparison, so that none is dropped."""
+        if isinstance(self.cost, SummaryCost):
+            return costs
+        return jnp.where(costs > -jnp.inf, costs, self._failure)
+
+    def checked(self, loss: Array) -> Array:
+        """A loss, or NaN if it includes a cost that was `marked`."""
+        return jnp.where(loss < self._failure / 2, jnp.nan, loss)
 
 
 class Partitions(NamedTuple):
@@ -87,14 +129,15 @@ class Search:
         """The state after pass number `stage`."""
         raise NotImplementedError
 
+    def labels(self, ends: Array, size: int) -> Array:
+        """The segment of each row, for ends that this search has found."""
+        return segment_of(ends, size)
+
     def run(self, series: Series, penalty: Array | None = None) -> Any:
         """The loop's last state."""
-        return lax.fori_loop(
-            jnp.int32(0),
-            jnp.int32(self.stages(*series.rows.x.shape)),
-            lambda stage, state: self.advance(series, state, stage),
-            self.start(series, penalty),
-        )
+        stages = span(0, self.stages(*series.rows.x.shape))
+        first = self.start(series, penalty)
+        return lax.scan(lambda state, i: (self.advance(series, state, i), None), first, stages)[0]
 
 
 class PathSearch(Search):

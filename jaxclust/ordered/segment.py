@@ -129,7 +129,7 @@ def _penalty(costed: Costed, penalty: Any) -> Any:
 def _solve(kernel: OrderedKernel, costed: Costed, params: Params, varies: bool = False) -> Any:
     warn_of_one_column(costed.given, costed.cost)
     problems = costed.problems
-    check_size(kernel.search(problems.n, problems.d), problems.n, problems.d, problems.dtype)
+    check_size(kernel, problems)
     result = compute(kernel, problems, params | {"cost": costed.param})
     return deliver(trimmed(result) if varies else result, costed.given, kernel)
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.costs.rbf import RBF
+from jaxclust.costs.summaries import SummaryCost
 from jaxclust.ordered.best_split import Split, Splitter
-from jaxclust.ordered.cpu.pruned.searches import table_size
 from jaxclust.ordered.search import Partitions, PathSearch, PenaltySearch, Series, Spec
 
 _STAGE_ROWS = 8192
@@ -32,7 +32,9 @@ def _pass_work(spec: Spec, n: int, d: int) -> float:
 
 def _memory(spec: Spec, n: int, d: int) -> float:
     slab = min(n, 256) ** 2 if issubclass(spec.kind, RBF) else 0
-    return n * (table_size(spec, n, d) + 8) + 4.0 * slab
+    summed = issubclass(spec.kind, SummaryCost)
+    row = 3 * spec.kind.score_size(n, d) if summed else spec.kind.table_size(n, d)
+    return n * (row + 8) + 4.0 * slab
 
 
 class Tree(NamedTuple):

@@ -20,7 +20,7 @@ def test_path_equals_enumeration_with_weights_gaps_and_limits(cost):
     w[3, 4] = 0
     options = {"min_size": 3, "max_size": 9}
     path = jaxclust.segment_path(
-        x, 4, cost=cost, weights=w, missing="skip", batched=True, **options
+        x, 4, cost=oracles.resolved(cost), weights=w, missing="skip", batched=True, **options
     )
     assert np.isposinf(path.losses[:, 0]).all() and (path.ends[:, 0] == -1).all()
     for i in range(len(x)):
@@ -34,7 +34,7 @@ def test_path_equals_enumeration_with_weights_gaps_and_limits(cost):
 @pytest.mark.parametrize("cost", oracles.COSTS)
 def test_diameters_equal_the_definition(cost):
     x = oracles.sample(cost, 35, np.random.default_rng(2))
-    ours, theirs = jaxclust.diameters(x, cost=cost), oracles.cost_matrix(x, cost)
+    ours, theirs = jaxclust.diameters(x, cost=oracles.resolved(cost)), oracles.cost_matrix(x, cost)
     if cost == "normal":
         ours = oracles.limited(ours, 2)
     np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-12)

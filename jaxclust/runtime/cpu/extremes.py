@@ -14,12 +14,15 @@ def greater(a: Array, b: Array) -> Array:
     return jnp.where(a > b, a, b)
 
 
-def unmasked(update: Array) -> Array:
-    """A non-negative array that was selected from its own last state, to be written in full.
+def unmasked(update: Array, finite: Array | None = None) -> Array:
+    """An array that was selected from its own last state, to be written in full.
 
     LLVM turns such an update into a masked store, which is ten times slower on many AMD processors.
+
+    Args:
+        finite: Any finite array that is not a constant. Needed if `update` may be negative.
     """
-    return jnp.abs(update)
+    return jnp.abs(update) if finite is None else update + (finite - finite)
 
 
 def least_of(terms: list[Array]) -> Array:

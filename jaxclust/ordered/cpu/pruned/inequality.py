@@ -21,10 +21,10 @@ from jax import Array, lax
 
 from jaxclust.core.arrays import pad_to
 from jaxclust.core.kernel import Rows
-from jaxclust.ordered.cpu.pruned.readers import BLOCK, SLAB, compiles_natively, reader_of, span
+from jaxclust.ordered.cpu.pruned.minplus import min_plus
+from jaxclust.ordered.cpu.pruned.readers import BLOCK, SLAB, compiles_natively, reader_of
 from jaxclust.ordered.cpu.pruned.runs import Sum, as_sum, plus
-from jaxclust.ordered.minplus import min_plus
-from jaxclust.ordered.search import Series
+from jaxclust.ordered.search import Series, span
 from jaxclust.runtime.cpu.compiler import native
 from jaxclust.runtime.cpu.extremes import lesser
 
@@ -69,7 +69,7 @@ def _least(values: Array) -> Array:
 
 
 @native
-def _stored(costs: Array) -> Array:
+def _in_memory(costs: Array) -> Array:
     """The costs in memory. XLA would otherwise work them out again for every layer."""
     return costs
 
@@ -205,7 +205,7 @@ class Inequality:
             slab, bits, best = loop
             first = slab + BLOCK * (lax.population_count(bits ^ (bits - 1)) - 1)
             costs = reader.tile(state.tables, notes, at, first, BLOCK)
-            costs = _stored(self._admit(state, costs, span(first, BLOCK), at))
+            costs = _in_memory(self._admit(state, costs, span(first, BLOCK), at))
             best = self._improve(state, best, self._before(state, first, BLOCK), costs, first)
             return slab, bits & (bits - 1), best
 
@@ -224,7 +224,7 @@ class Inequality:
     def _from_inside(self, state: State, best: Choice, costs: Array, at: Array) -> Choice:
         """`best` with the starts inside the block. Each pass allows one more cut there."""
         costs, edge = self._admit(state, costs, span(at, BLOCK), at), self._before(state, at, 1)
-        costs = _stored(costs)
+        costs = _in_memory(costs)
 
         def before(loss: Array) -> Array:
             if self.penalty is None:
@@ -269,7 +269,7 @@ class Inequality:
             tables, floors, live = loop
             first = slab * SLAB
             tables, costs = reader.close(tables, notes, at, first)
-            totals = self._before(state, first, SLAB) + _stored(costs)[None]
+            totals = self._before(state, first, SLAB) + _in_memory(costs)[None]
             low = _least(totals.reshape(-1, BLOCK)).reshape(len(totals), -1)
             low = jnp.where(span(first, SLAB)[None, ::BLOCK] < at, low, -jnp.inf)
             live = jnp.where(((low <= cut) & (low < jnp.inf)).any(), jnp.minimum(live, first), live)

@@ -6,12 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxclust.core.arrays import pad_to
 from jaxclust.core.kernel import Rows
 from jaxclust.core.precision import matmul
-from jaxclust.costs.base import BaseCost, ratio, whole_blocks
+from jaxclust.costs.base import BaseCost, ratio
+from jaxclust.costs.factors import FactorCost
 from jaxclust.costs.rbf import RBF, Pairs, pair_terms
 from jaxclust.costs.summaries import SummaryCost, only, pick
+from jaxclust.ordered.search import span
 from jaxclust.runtime.cpu.compiler import native
+from jaxclust.runtime.cpu.logarithm import with_vector_logs
 
 BLOCK = 32
 """The ends that are settled together."""
@@ -20,9 +24,10 @@ SLAB = 16 * BLOCK
 """The starts that are brought up to date together, and the rows of a stage."""
 
 
-def span(first: Array, count: int) -> Array:
-    """`count` positions from `first` on."""
-    return first + jnp.arange(count, dtype=jnp.int32)
+def _whole_slabs(rows: Rows) -> Rows:
+    size = rows.size + -rows.size % SLAB
+    w = None if rows.w is None else pad_to(rows.w, (size,))
+    return Rows(pad_to(rows.x, (size, rows.x.shape[1])), w, rows.n)
 
 
 def _cut(tree: Any, first: Array, count: int, axis: int) -> Any:
@@ -55,7 +60,7 @@ class Reader:
 
     def start(self, rows: Rows) -> Any:
         """The tables before the first block, for the rows padded to whole slabs."""
-        return self.cost.tabulate(rows, SLAB)
+        return self.cost.tabulate(_whole_slabs(rows))
 
     def open_slab(self, tables: Any, first: Array) -> tuple[Any, Any]:
         """The tables, and notes that serve the blocks of the slab that begins at `first`."""
@@ -83,17 +88,29 @@ class Reader:
 class SummaryReader(Reader):
     """Keeps for each live start the summary of the rows from there to the current block."""
 
-    cost: SummaryCost
+    def __init__(self, cost: SummaryCost) -> None:
+        self.cost = cost
+        self.merge, self.value = with_vector_logs(cost.merge), with_vector_logs(cost.value)
 
     def start(self, rows: Rows) -> Any:
-        singles = self.cost.summarize(*whole_blocks(rows, SLAB))
+        padded = _whole_slabs(rows)
+        singles = self.cost.summarize(padded.x, padded.weights)
         return singles, self.cost.context(rows.x, rows.weights)
 
     def open_slab(self, tables: Any, first: Array) -> tuple[Any, Any]:
         runs, context = tables
-        singles = jax.tree.map(lambda a: a.reshape(len(a), -1, BLOCK), _cut(runs, first, SLAB, 1))
-        inside, heads, tails = self.cost.within_blocks(singles, context)
-        tails = jax.tree.map(lambda a: a.reshape(len(a), SLAB), tails)
+        singles = jax.tree.map(
+            lambda a: a.reshape(len(a), SLAB // BLOCK, BLOCK), _cut(runs, first, SLAB, 1)
+        )
+
+        def prepend_row(runs: Any, start: Array) -> tuple[Any, Any]:
+            """The runs from one start in each block to each later row of that block."""
+            runs = self.merge(only(span(0, BLOCK)[None] >= start, _cut(singles, start, 1, 2)), runs)
+            return runs, (self.value(runs, context), pick(runs, slice(None), -1))
+
+        nothing = jax.tree.map(jnp.zeros_like, singles)
+        heads, (inside, tails) = lax.scan(prepend_row, nothing, span(0, BLOCK), reverse=True)
+        tails = jax.tree.map(lambda a: jnp.moveaxis(a, 0, 2).reshape(a.shape[1], SLAB), tails)
         return (_paste(runs, tails, first, 1), context), (inside, heads)
 
     def open_block(self, tables: Any, notes: Any, at: Array, oldest: Array) -> tuple[Any, Any]:
@@ -102,7 +119,7 @@ class SummaryReader(Reader):
     def tile(self, tables: Any, notes: Any, at: Array, first: Array, count: int) -> Array:
         runs, context = tables
         before = pick(_cut(runs, first, count, 1), slice(None), None)
-        return self.cost.value(self.cost.merge(before, notes[1]), context)
+        return self.value(self.merge(before, notes[1]), context)
 
     def inside(self, tables: Any, notes: Any, at: Array) -> Array:
         return notes[0][:, 0]
@@ -111,8 +128,8 @@ class SummaryReader(Reader):
         runs, context = tables
         before = _lift(runs, first)
         block = only(span(first, SLAB) < at, pick(notes[1], slice(None), -1))
-        runs = _paste(runs, self.cost.merge(before, block), first, 1)
-        return (runs, context), self.cost.value(before, context)
+        runs = _paste(runs, self.merge(before, block), first, 1)
+        return (runs, context), self.value(before, context)
 
 
 class PairReader(Reader):
@@ -121,7 +138,7 @@ class PairReader(Reader):
     cost: RBF
 
     def start(self, rows: Rows) -> Any:
-        pairs = self.cost.pairs(rows, SLAB)
+        pairs = self.cost.tabulate(_whole_slabs(rows))
         zeros = jnp.zeros_like(pairs.weights)
         return pairs, zeros, jnp.zeros((len(zeros), BLOCK + 1), zeros.dtype)
 
@@ -173,4 +190,4 @@ def reader_of(cost: BaseCost) -> Reader:
 
 def compiles_natively(cost: BaseCost, d: int) -> bool:
     """Whether `native` can take the cost's arithmetic, which then has no long sum in it."""
-    return isinstance(cost, SummaryCost) and d <= 8
+    return isinstance(cost, SummaryCost) and d <= (4 if isinstance(cost, FactorCost) else 8)

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.costs.rbf import RBF
 from jaxclust.costs.summaries import SummaryCost
-from jaxclust.ordered.cpu.pruned.backtrack import follow, follow_layers
+from jaxclust.ordered.backtrack import ends_by_layer, partitions_by_layer, penalised_partition
+from jaxclust.ordered.cpu.pruned.backtrack import every_end, labels_of
 from jaxclust.ordered.cpu.pruned.functional import Functional
 from jaxclust.ordered.cpu.pruned.inequality import Inequality
 from jaxclust.ordered.cpu.pruned.readers import BLOCK, SLAB
@@ -23,19 +23,13 @@ def _work(usual: float, unpruned: float) -> float:
 
 
 def table_size(spec: Spec, n: int, d: int) -> float:
-    """Roughly the numbers that a cost's tables hold for each row, temporaries included."""
-    if issubclass(spec.kind, SummaryCost):
-        return 6.0 * d + 6 + (d * d if spec.kind.effort > 4 else 0)
-    return BLOCK + 4.0 + d if issubclass(spec.kind, RBF) else 8.0 * d * n.bit_length()
+    """The numbers for each row of a cost's tables, where a summary is kept for each row."""
+    kind = spec.kind
+    return 3.0 * kind.score_size(n, d) if issubclass(kind, SummaryCost) else kind.table_size(n, d)
 
 
 def _variable(series: Series) -> tuple[Array, Array | None]:
     return series.rows.x[:, 0], series.rows.w
-
-
-def _ends(series: Series, starts: Array) -> Array:
-    n = jnp.asarray(series.rows.n, jnp.int32)
-    return follow(starts, n, jnp.full(series.rows.size, n))
 
 
 class FunctionalPenalty(PenaltySearch):
@@ -71,9 +65,12 @@ class FunctionalPenalty(PenaltySearch):
         return plan.advance(*_variable(series), series.rows.n, penalty, state, stage), penalty
 
     def partition(self, series: Series, state: Any) -> Partitions:
-        ends = _ends(series, state[0].tables.starts[0])
+        ends = every_end(series, state[0].tables.starts[0])
         loss = squared_error(*_variable(series), ends)
         return Partitions(ends, jnp.where(series.rows.n < self.spec.min_size, jnp.inf, loss))
+
+    def labels(self, ends: Array, size: int) -> Array:
+        return labels_of(ends, size)
 
 
 class FunctionalPath(PathSearch):
@@ -110,7 +107,7 @@ class FunctionalPath(PathSearch):
         return self.partitions(series, state, jnp.arange(self.max_k, dtype=jnp.int32) + 1).loss
 
     def partitions(self, series: Series, state: Any, ks: Array) -> Partitions:
-        ends = follow_layers(state.tables.starts, series.rows.n, ks)
+        ends = ends_by_layer(series, state.tables.starts, ks)
         losses = lax.map(lambda ends: squared_error(*_variable(series), ends), ends)
         return Partitions(
             ends, jnp.where(ks <= series.rows.n // self.spec.min_size, losses, jnp.inf)
@@ -145,9 +142,7 @@ class InequalityPenalty(PenaltySearch):
         return Inequality(series, state[1]).advance(state[0], stage), state[1]
 
     def partition(self, series: Series, state: Any) -> Partitions:
-        ends = _ends(series, state[0].starts[0])
-        real = jnp.append(True, ends[:-1] < series.rows.n)
-        return Partitions(ends, jnp.where(real, state[0].costs[0, ends], 0).sum())
+        return penalised_partition(series, every_end(series, state[0].starts[0]), state[0].costs[0])
 
 
 class InequalityPath(PathSearch):
@@ -183,10 +178,7 @@ class InequalityPath(PathSearch):
         return state.losses[0][1:, series.rows.n]
 
     def partitions(self, series: Series, state: Any, ks: Array) -> Partitions:
-        ends = follow_layers(state.starts, series.rows.n, ks)
-        layers = jnp.arange(self.max_k, dtype=jnp.int32)[None]
-        costs = jnp.where(layers < ks[:, None], state.costs[layers, ends], 0)
-        return Partitions(ends, costs.sum(axis=1))
+        return partitions_by_layer(series, state.starts, state.costs, ks)
 
     def prefix_losses(self, series: Series, state: Any) -> Array:
         return state.losses[0][1:, 1 : series.rows.size + 1]

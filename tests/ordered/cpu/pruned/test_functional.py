@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from jaxclust.costs import L2
+from jaxclust.ordered.cpu.dense import DensePath, DensePenalty
 from jaxclust.ordered.cpu.pruned.searches import FunctionalPath, FunctionalPenalty
-from jaxclust.ordered.dense import DensePath, DensePenalty
 from jaxclust.ordered.search import Spec
 from tests.ordered.cpu.pruned import trials
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from jaxclust import costs
+from jaxclust.ordered.cpu.dense import DensePath, DensePenalty
 from jaxclust.ordered.cpu.pruned.searches import InequalityPath, InequalityPenalty
-from jaxclust.ordered.dense import DensePath, DensePenalty
 from jaxclust.ordered.search import Spec
 from tests.ordered.cpu.pruned import trials
 

@@ -2,7 +2,6 @@
 
 import functools
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -21,16 +20,3 @@ def min_plus(before: Array, costs: Array) -> Array:
         for s in range(0, size, step)
     ]
     return functools.reduce(lesser, parts)
-
-
-def slack_of(dtype: np.dtype) -> float:
-    """The relative difference up to which two losses count as tied."""
-    return float(jnp.finfo(dtype).eps) * (2 if dtype == jnp.float32 else 32)
-
-
-def earliest_least(totals: Array) -> Array:
-    """The first index of the minimum, counting what only rounding sets apart as equal."""
-    least = totals.min()
-    slack = slack_of(totals.dtype)
-    places = jnp.arange(len(totals), dtype=jnp.int32)
-    return jnp.where(totals <= least + slack * jnp.abs(least), places, len(totals) - 1).min()
