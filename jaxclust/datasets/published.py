@@ -17,6 +17,9 @@ def olympic_100m() -> pd.Series:
     who took them from *The World Almanac* (1966). They are the `m100` column of `olympic_track`
     without the games of 1906 and with a last value of 99, whose year, 1968, is inferred.
 
+    Returns:
+        The 16 times, indexed by year.
+
     Example:
         >>> from jaxclust import datasets
         >>> datasets.olympic_100m().loc[1896:1904].tolist()
@@ -32,6 +35,9 @@ def olympic_track() -> pd.DataFrame:
     index is the year, and the columns are `m100` to `m10000`. A race that was not run is NaN, so
     pass `missing="skip"`. The figures are as printed, unchecked against the official records.
 
+    Returns:
+        A table of 16 games and seven distances.
+
     Example:
         >>> from jaxclust import datasets
         >>> datasets.olympic_track().shape
@@ -46,6 +52,9 @@ def combat_deaths() -> pd.DataFrame:
     Table 6.6 of Hartigan (1975), *Clustering Algorithms*, from the US Department of Defense
     (1972), in whose terms the columns are named: `us`, `svn` (South Vietnam), `third` (their other
     allies) and `enemy`. The figures are as printed, unchecked against the primary records.
+
+    Returns:
+        A table of 72 months and four columns.
 
     Example:
         >>> from jaxclust import datasets

@@ -172,9 +172,19 @@ def cut_intervals(
     the noise is independent. It warns if the residuals are autocorrelated.
 
     Args:
+        x: `(n,)` or `(n, d)`. With `batched`, one more leading axis, or a list of series.
+        k: The number of segments.
         key: An integer or a JAX key.
+        level: The confidence of each interval.
         draws: The bootstrap series.
-        cost, min_size, missing, batched: As in `segment`.
+        cost: The cost of a segment, by name or as an object, as in `segment`.
+        min_size: The least rows in a segment. By default 1, or what the cost needs.
+        missing: `"skip"` gives rows with NaN weight zero, and keeps their positions.
+        batched: Whether the first axis of `x` counts series.
+
+    Returns:
+        A `CutIntervals`: for each of the k - 1 `cuts`, the first and last plausible rows, `low` and
+        `high`.
 
     Example:
         >>> import jaxclust

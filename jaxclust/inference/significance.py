@@ -69,8 +69,14 @@ def significance(
             Or a JAX function from a key to one series of the shape of `x`.
         draws: The simulated series. The least p-value is `1 / (1 + draws)`.
         alpha: The level at which `k` is chosen.
-        cost, min_size, missing: As in `segment`.
+        cost: The cost of a segment, by name or as an object, as in `segment`.
+        min_size: The least rows in a segment. By default 1, or what the cost needs.
+        missing: `"skip"` gives rows with NaN weight zero, and keeps their positions.
         block_size: The rows in a block. By default from the residuals' autocorrelation.
+        batched: Whether the first axis of `x` counts series.
+
+    Returns:
+        A `Significance`, with the `p_value` for any change, the chosen `k` and its `segmentation`.
 
     Example:
         >>> import jaxclust

@@ -123,6 +123,11 @@ def null_distribution(
         d: The number of columns.
         cost: As in `segment`. The null of `"poisson"` and `"bernoulli"` depends on the rate, so
             for them use `significance`.
+        min_size: The least rows in a segment. By default 1, or what the cost needs.
+
+    Returns:
+        A `NullDistribution`, whose `root_ratios` have a row for each draw and a column for each k
+        from 2.
 
     Example:
         >>> import numpy as np, jaxclust

@@ -55,6 +55,16 @@ def diameters(
     The matrix is `(n + 1, n + 1)`. The searches never build it, so call this only to look at it or
     to alter it for `cost="precomputed"`. A bad problem in a batch gives a matrix of NaN.
 
+    Args:
+        x: `(n,)` or `(n, d)`. With `batched`, one more leading axis, or a list of series.
+        cost: The cost of a segment, by name or as an object, as in `segment`.
+        weights: A weight >= 0 for each row.
+        missing: `"skip"` gives rows with NaN weight zero, and keeps their positions.
+        batched: Whether the first axis of `x` counts series.
+
+    Returns:
+        The matrix of costs, or one for each series of a batch.
+
     Example:
         >>> import jaxclust
         >>> jaxclust.diameters([1, 3, 8])[0].tolist()

@@ -52,6 +52,11 @@ def segment(
         weights: A weight >= 0 for each row.
         missing: `"skip"` gives rows with NaN weight zero, and keeps their positions.
         method: `"split"` repeats the best single split, which is quick and not exact.
+        batched: Whether the first axis of `x` counts series.
+
+    Returns:
+        A `Segmentation`, with the exclusive `ends` of the segments, their number `k`, their total
+        cost `loss`, and the `labels` of the rows.
 
     Example:
         >>> import jaxclust
@@ -101,10 +106,20 @@ def segment_path(
 ) -> SegmentPath:
     """The best segmentation for every k from 1 to `max_k`, in one pass.
 
-    The other arguments are those of `segment`.
-
     Args:
+        x: `(n,)` or `(n, d)`. With `batched`, one more leading axis, or a list of series.
+        max_k: The most segments. Static under `jit`.
+        cost: The cost of a segment, by name or as an object, as in `segment`.
+        min_size: The least rows in a segment. By default 1, or what the cost needs.
+        max_size: The most rows in a segment.
+        weights: A weight >= 0 for each row.
+        missing: `"skip"` gives rows with NaN weight zero, and keeps their positions.
+        method: `"split"` repeats the best single split, which is quick and not exact.
         prefixes: Also return the least loss of every prefix of the series, for every k.
+        batched: Whether the first axis of `x` counts series.
+
+    Returns:
+        A `SegmentPath`, with the `losses` and `ends` for each k. `.at(k)` gives one `Segmentation`.
 
     Example:
         >>> import jaxclust

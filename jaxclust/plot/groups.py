@@ -53,6 +53,9 @@ def clusters(
         problem: Which problem of a batch to draw.
         ax: The axes to draw on.
 
+    Returns:
+        The axes.
+
     Example:
         >>> import jaxclust
         >>> fit = jaxclust.kmeans(jaxclust.datasets.combat_deaths(), 3, key=0)
@@ -140,6 +143,9 @@ def balance(
         x: The rows, if the result does not remember them.
         problem: Which problem of a batch to draw.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
 
     Example:
         >>> import jaxclust

@@ -32,6 +32,9 @@ def segments(
         problem: Which problem of a batch to draw.
         ax: The axes to draw on.
 
+    Returns:
+        The axes.
+
     Example:
         >>> import jaxclust
         >>> times = jaxclust.datasets.olympic_100m()
@@ -92,6 +95,9 @@ def losses(
         alpha: The level of the band and of the critical value.
         problem: Which problem of a batch to draw.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
 
     Example:
         >>> import jaxclust

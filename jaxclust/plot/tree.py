@@ -28,11 +28,15 @@ def dendrogram(
 
     Args:
         z: One matrix of `linkage`, or of SciPy.
-        k, height: Where to cut the tree, if anywhere.
+        k: Cut the tree into this many clusters.
+        height: Or cut it at this height. By default it is not cut.
         labels: A name for each row, such as a table's index. By default the row numbers.
         max_leaves: A larger tree shows only its last merges. A leaf that stands for several rows
             has their count in brackets.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
 
     Example:
         >>> import jaxclust

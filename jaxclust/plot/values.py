@@ -29,6 +29,9 @@ def classes(
         problem: Which problem of a batch to draw.
         ax: The axes to draw on.
 
+    Returns:
+        The axes.
+
     Example:
         >>> import jaxclust
         >>> deaths = jaxclust.datasets.combat_deaths()["us"]
@@ -73,6 +76,9 @@ def density(
         x: The values, if the result does not remember them. Without any there are no ticks.
         problem: Which problem of a batch to draw.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
 
     Example:
         >>> import jaxclust

@@ -27,6 +27,9 @@ def threads(count: int) -> Iterator[None]:
     Args:
         count: The most threads of one call. By default a batch uses every core.
 
+    Returns:
+        A context manager, which restores the earlier limit on leaving.
+
     Example:
         >>> import jaxclust
         >>> with jaxclust.threads(1):

@@ -30,6 +30,9 @@ def kernels(choice: str) -> Iterator[None]:
             TPU wants. `"cpu"` for those tuned to a CPU. `"auto"`, the default, follows the device
             of the data or, under `jit` and `export`, the platform that is compiled for.
 
+    Returns:
+        A context manager, which restores the earlier choice on leaving.
+
     Example:
         >>> import jaxclust
         >>> with jaxclust.kernels("wide"):

@@ -25,12 +25,14 @@ def natural_breaks(
 ) -> xr.DataArray:
     """Divide all the values of an array into the `k` classes of least total deviation.
 
-    The classes are those of `jaxclust.natural_breaks`, which describes the other arguments. A
-    chunked array is read once to count its distinct values, which must fit in memory. The map of
-    classes is then lazy.
+    The classes are those of `jaxclust.natural_breaks`. A chunked array is read once to count its
+    distinct values, which must fit in memory. The map of classes is then lazy.
 
     Args:
         array: Any dimensions. NaN and fill values are left out.
+        k: The number of classes, or None to have it chosen.
+        cost: `"l2"` for squared deviations from the mean, `"l1"` for absolute ones from the median.
+        max_k: The most classes to choose among.
         weights: How much each value counts, such as its cell's area, along some of the dimensions.
 
     Returns:

@@ -41,17 +41,23 @@ def detect(
 ) -> xr.Dataset:
     """Find where each pixel changed, and say whether noise could explain it.
 
-    Each pixel gets the answer of `jaxclust.detect`, which describes the other arguments. NaN and
-    fill values are skipped, and the rows are sorted by time.
+    Each pixel gets the answer of `jaxclust.detect`. NaN and fill values are skipped, and the rows
+    are sorted by time.
 
     Args:
         array: Any dimensions, in any order. If it is chunked, the result is lazy.
         dim: The dimension of time, or a coordinate along it that holds the times.
         columns: A dimension, such as bands, whose entries change together as one series.
         repeats: `"mean"` or `"sum"` merges the rows that share a time.
+        model: `"level"`, `"trend"` or `"spread"`, or `"auto"` to choose for each pixel.
+        period: The length of the season, in the units of the times (days for dates). None for no
+            season, and `"auto"` to look for one.
+        alpha: The level of the test. The intervals have confidence `1 - alpha`.
+        min_size: The least observed rows in a segment.
         max_k: The most segments allowed, and the length of the lists. By default there is no
             limit, and the lists hold 10 segments or the square root of the rows. They grow if a
             pixel needs more, except in a lazy result.
+        key: As for `jaxclust.detect`.
         fitted: Also return `fitted`, `outliers` and `labels`, each as large as `array`.
 
     Returns:

@@ -35,17 +35,23 @@ def segment(
 ) -> xr.Dataset:
     """Cut each pixel's series into the segments of least total cost.
 
-    Each pixel gets the answer of `jaxclust.segment`, which describes the other arguments. Here NaN
-    and fill values are skipped by default, and the rows are sorted by time.
+    Each pixel gets the answer of `jaxclust.segment`. Here NaN and fill values are skipped by
+    default, and the rows are sorted by time.
 
     Args:
         array: Any dimensions, in any order. If it is chunked, the result is lazy.
+        k: The number of segments, or None to have it chosen for each pixel.
         dim: The dimension to cut along, or a coordinate along it that gives the order.
         columns: A dimension, such as bands, whose entries are cut together as one series.
         repeats: `"mean"` or `"sum"` merges the rows that share a time.
+        cost: The cost of a segment, as for `jaxclust.segment`.
         penalty: As for `jaxclust.segment`, or a map of numbers.
         max_k: The most segments allowed, and the length of the lists, as for `detect`.
+        min_size: The least rows in a segment. By default 1, or what the cost needs.
+        max_size: The most rows in a segment.
         weights: A number for each row, or a DataArray along some of the dimensions.
+        missing: `"raise"` counts NaN as bad input instead of skipping it.
+        method: `"split"` repeats the best single split, which is quick and not exact.
 
     Returns:
         A Dataset with the maps `k`, `loss` and `status`; `ends`, the dates `start` and `end` of the

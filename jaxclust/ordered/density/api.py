@@ -34,6 +34,9 @@ def modal_density(
         missing: "skip" leaves out NaN.
         batched: Whether the first axis counts problems.
 
+    Returns:
+        A `Density`, whose `heights` stand between its `edges`.
+
     Example:
         >>> import jaxclust
         >>> density = jaxclust.modal_density([0, 3, 4, 6, 13, 15, 16, 20], 2)
