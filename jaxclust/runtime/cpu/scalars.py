@@ -6,6 +6,7 @@ Such code must also index by slices alone, so the functions of `core.indexing` a
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,10 +15,31 @@ from jaxclust.core.indexing import part as part
 from jaxclust.core.indexing import pick as pick
 from jaxclust.core.indexing import put as put
 from jaxclust.core.indexing import repeat as repeat
+from jaxclust.runtime.cpu.compiler import native
 
 _LONG = 1024
 _PART = 128
 _BLOCK = 2048
+
+
+def native_in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`native` for microseconds of work: under `vmap` the loop over problems is native too."""
+    run = jax.custom_batching.custom_vmap(native(function))
+
+    @run.def_vmap
+    def _(size: int, mapped: Any, *args: Any) -> Any:
+        def all_problems(*args: Any) -> Any:
+            def one(i: Array) -> Any:
+                return function(
+                    *jax.tree.map(lambda a, m: get(a, i) if m else a, args, tuple(mapped))
+                )
+
+            return lax.map(one, jnp.arange(size, dtype=jnp.int32))
+
+        out = native(all_problems)(*args)
+        return out, jax.tree.map(lambda _: True, out)
+
+    return run
 
 
 def for_each(flags: Array, step: Callable[[Array, Any], Any], state: Any) -> Any:

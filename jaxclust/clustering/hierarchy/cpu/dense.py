@@ -16,7 +16,7 @@ DENSE_ROWS = 512
 class Dense(Table):
     """`Table` in the operations that `native` compiles well."""
 
-    compiled = staticmethod(native)
+    compiled = staticmethod(scalars.native_in_turn)
     least = staticmethod(scalars.least)
     read = staticmethod(materialize)
 

@@ -10,7 +10,7 @@ from jaxclust.clustering.medoids.fasterpam import MOST_PASSES, Choice, FasterPam
 from jaxclust.clustering.medoids.swaps import Assignment, slack
 from jaxclust.core.indexing import either, get, pick, put, repeat
 from jaxclust.runtime.cpu import scalars
-from jaxclust.runtime.cpu.compiler import materialize, native
+from jaxclust.runtime.cpu.compiler import materialize
 from jaxclust.runtime.cpu.scalars import as_integers, for_each, least
 
 _FEW_SLOTS = 8  # up to here, assigning all rows afresh beats finding those that lost a medoid
@@ -20,7 +20,7 @@ _MANY_ROWS = 1024  # beyond this, most swaps are made among a shortlist of candi
 class CpuFasterPam(FasterPam):
     """Each pass, and each search, starts from the prices that the one before has left."""
 
-    compiled = staticmethod(native)
+    compiled = staticmethod(scalars.native_in_turn)
     written_once = staticmethod(materialize)
     total = staticmethod(scalars.total)
 
@@ -85,7 +85,7 @@ class CpuFasterPam(FasterPam):
     def _shortlist(self, prices: Prices, width: int) -> Array:
         """Of each set of rows that lie `width` apart, the one whose best swap was cheapest."""
         cheapest = repeat(
-            self.k, lambda m, low: jnp.minimum(low, get(prices.stranded, m)), prices.stranded[0]
+            self.k, lambda m, low: jnp.minimum(low, prices.of_slot(m)), prices.of_slot(0)
         )
         changes = jnp.where(self.weights > 0, prices.gain + cheapest, jnp.inf)
         sets = jnp.pad(changes, (0, -len(changes) % width), constant_values=jnp.inf)
@@ -103,13 +103,13 @@ class CpuFasterPam(FasterPam):
         gain = jnp.where(listed(self.weights) > 0, prices.gain, jnp.inf)
 
         def appraise(slot: Array, profits: Array) -> Array:
-            best = as_integers(-gain - get(prices.stranded, slot)).max()
+            best = as_integers(-gain - prices.of_slot(slot)).max()
             return put(profits, lax.bitcast_convert_type(best, profits.dtype), slot)
 
         def offer(state: tuple[Choice, Array]) -> tuple[Choice, Array]:
             choice, profits = state
             slot = materialize(lambda: least(-profits)[1])
-            changes = gain + get(prices.stranded, slot)
+            changes = gain + prices.of_slot(slot)
             change, place = least(jnp.where(listed(choice.taken), jnp.inf, changes))
             row = place if shortlist is None else get(shortlist, place)
             return self.offer(choice, slot, row, change), put(profits, 0, slot)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxclust.core.indexing import get, repeat
 from jaxclust.geometry import domains
-from jaxclust.runtime.cpu.scalars import least
+from jaxclust.runtime.cpu.scalars import as_integers, least
 
 _TILE = 32
 
@@ -35,12 +35,18 @@ def is_faulty(matrix: Array) -> Array:
 
         return (highest > allowed) | _any_pair(matrix, faults)
 
-    inexact = (highest > 0) | _any_pair(matrix, lambda own, mirror: (own != mirror) | (own < 0))
+    def odd_bits(own: Array, mirror: Array) -> Array:
+        """Those that differ, and all if the sign is set. Bits are combined by vector code."""
+        return (as_integers(own) ^ as_integers(mirror)) | (
+            as_integers(own) >> 8 * own.dtype.itemsize - 1
+        )
+
+    inexact = (highest > 0) | _any_pair(matrix, odd_bits)
     return lax.cond(inexact, beyond_rounding, lambda: inexact)
 
 
 def _any_pair(matrix: Array, test: Callable[[Array, Array], Array]) -> Array:
-    """Whether the test holds for some entry and its mirror image, a tile at a time."""
+    """Whether the test is nonzero for some entry and its mirror image, a tile at a time."""
     n = len(matrix)
     count = -(-n // _TILE)
     side = -(-n // count)
@@ -52,7 +58,10 @@ def _any_pair(matrix: Array, test: Callable[[Array, Array], Array]) -> Array:
                 lax.dynamic_slice(matrix, corner, (side, side), allow_negative_indices=False)
                 for corner in ((top, left), (left, top))
             )
-            return found | test(own, mirror.T).any()
+            marks = test(own, mirror.T)
+            return found | lax.reduce(marks, marks.dtype.type(0), lax.bitwise_or, (0, 1)).astype(
+                bool
+            )
 
         return state[0] + 1, repeat(state[0] + 1, tile, state[1])
 

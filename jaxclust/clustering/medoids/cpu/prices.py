@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxclust.clustering.medoids.swaps import Assignment
-from jaxclust.core.indexing import get, put, repeat
+from jaxclust.core.indexing import get, part, put, repeat
 from jaxclust.runtime.cpu.scalars import for_each, total
 
 _FEW_ROWS = 64  # up to here, building the table afresh is the quickest
@@ -14,9 +14,10 @@ _CHURN = 64  # what may pass through the table, in losses, before its rounding e
 
 
 class Prices(NamedTuple):
-    """Giving slot m to candidate c changes the loss by `gain[c] + stranded[m, c]`.
+    """Giving slot m to candidate c changes the loss by `gain[c] + of_slot(m)[c]`.
 
     Attributes:
+        stranded: The rows of all slots end to end. LLVM updates a row of a matrix half as fast.
         near: The assignment for which that holds.
         churn: A bound on all that has been subtracted since the table was last built afresh.
     """
@@ -30,7 +31,11 @@ class Prices(NamedTuple):
     def unknown(cls, near: Assignment, k: int, candidates: int) -> "Prices":
         """A table that the next `reprice` builds afresh."""
         zeros = jnp.zeros(candidates, near.first.dtype)
-        return cls(zeros, jnp.tile(zeros, (k, 1)), near, jnp.array(jnp.inf, zeros.dtype))
+        return cls(zeros, jnp.tile(zeros, k), near, jnp.array(jnp.inf, zeros.dtype))
+
+    def of_slot(self, slot: Any) -> Array:
+        """What the rows of this slot's medoid would lose by each candidate."""
+        return part(self.stranded, (slot * len(self.gain),), self.gain.shape)
 
 
 def reprice(
@@ -47,9 +52,10 @@ def reprice(
 
     def add(row: Array, sums: Any, own: list[Array], weight: Array) -> tuple[Array, Array]:
         (slot, first, second), reach = own, get(reaches, row)
-        capped = jnp.where(reach < second, reach, second) - first
-        lower, higher = jnp.where(reach < first, reach - first, 0), jnp.where(capped > 0, capped, 0)
-        return sums[0] + weight * lower, put(sums[1], get(sums[1], slot) + weight * higher, slot)
+        nearer, capped = reach - first, jnp.where(reach < second, reach, second) - first
+        at = slot * len(reach)
+        lost = part(sums[1], (at,), reach.shape) + weight * jnp.where(capped > 0, capped, 0)
+        return sums[0] + weight * jnp.where(nearer < 0, nearer, 0), put(sums[1], lost, at)
 
     def enter(row: Array, sums: Any) -> Any:
         return add(row, sums, [get(field, row) for field in near], get(weights, row))
