@@ -1,5 +1,6 @@
 """Coefficients of similarity between rows, and the distances that they give."""
 
+import functools
 from typing import Any, ClassVar
 
 import jax
@@ -16,7 +17,7 @@ from jaxclust.core.status import Status
 from jaxclust.geometry import pairwise
 from jaxclust.geometry.metrics import Metric
 from jaxclust.geometry.pairs import PairKernel, load_pair
-from jaxclust.geometry.strips import in_strips
+from jaxclust.geometry.strips import NUMBERS
 
 _METRICS = {"cosine": "cosine", "correlation": "correlation", "contingency": "matching"}
 _CONVERSIONS = ("signed", "absolute", "sine")
@@ -75,7 +76,7 @@ def _contingency(a: Array, b: Array, few: bool) -> Array:
     """
     d = len(a)
 
-    def pair(first: Array, second: Array) -> Array:
+    def pair(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
         (u, u_count), (v, v_count) = first, second
         if few:
             observed = _occurrences(u * _FEW_LEVELS + v, _FEW_LEVELS**2)
@@ -87,13 +88,16 @@ def _contingency(a: Array, b: Array, few: bool) -> Array:
         phi = jnp.maximum(((d * observed.astype(a.dtype) - expected) / expected).mean(), 0)
         return pairwise.root(phi / (1 + phi))
 
-    left, right = (jnp.stack(jax.vmap(_levels, 1)(side), axis=1) for side in (a, b))
-    numbers = 4 * d + few * _FEW_LEVELS**2
+    left, right = (jax.vmap(_levels, 1)(side) for side in (a, b))
 
-    def to_all(one: Array) -> Array:
-        return in_strips(jax.vmap(lambda other: pair(one, other)), right, numbers, 1)
+    def by(rows: int | None = None, columns: int | None = None) -> Array:
+        def to_all(first: tuple[Array, Array]) -> Array:
+            return lax.map(functools.partial(pair, first), right, batch_size=columns)
 
-    return in_strips(jax.vmap(to_all), left, numbers * len(right), 1)
+        return lax.map(to_all, left, batch_size=rows)
+
+    pairs = max(NUMBERS // (4 * d + few * _FEW_LEVELS**2), 1)  # a CPU counts one table in cache
+    return lax.platform_dependent(cpu=by, default=lambda: by(max(pairs // b.shape[1], 1), pairs))
 
 
 def _has_few_levels(problems: Problems) -> bool:

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_NUMBERS = 2**24  # in one strip
+NUMBERS = 2**24
+"""The numbers that a strip holds on an accelerator."""
 
 
 def in_strips(
@@ -40,5 +41,5 @@ def in_strips(
     if count <= cached:
         return function(items)
     return lax.platform_dependent(
-        cpu=lambda: by(cached), default=lambda: by(max(_NUMBERS // numbers, cached))
+        cpu=lambda: by(cached), default=lambda: by(max(NUMBERS // numbers, cached))
     )

@@ -77,7 +77,7 @@ def test_the_optimum_of_gafners_counterexample():
     assert found.to_frame()["label"].to_dict() == dict(zip("abcdef", [0, 1] * 3, strict=True))
 
 
-def test_ragged_lists_and_bad_problems():
+def test_ragged_lists_and_bad_problems(kernel):
     problems = [X[0], X[5, :5], X[6, :3], X[7, :2], X[8, :7].copy(), X[9, :4]]
     problems[4][1, 1] = np.nan
     with pytest.warns(JaxclustWarning, match="3 of 6"):

@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.clustering.subsets.tables import Join, pair_parts
+from jaxclust.clustering.subsets.tables import pair_parts
 from jaxclust.core.indexing import get, put, repeat
 
 WIDE_BITS = 12
@@ -85,12 +85,10 @@ class Program:
         sets = len(costs) // 2
         bits = min(WIDE_BITS, sets.bit_length() - 1)
         # A split has a digit for each low bit: 0 if S lacks it, 1 if T takes it, 2 if it is left.
-        splits, low = (
-            jnp.arange(3**bits, dtype=jnp.int32),
-            jnp.arange(bits, dtype=jnp.int32)[:, None],
-        )
-        digits = splits[None] // 3**low % 3
-        taken, left = (((digits == j) << low).sum(axis=0, dtype=jnp.int32) for j in (1, 2))
+        taken = left = jnp.zeros(1, jnp.int32)
+        for bit in range(bits):
+            taken = jnp.concatenate([taken, taken + 2**bit, taken])
+            left = jnp.concatenate([left, left, left + 2**bit])
 
         def stage(losses: Array, below: Array) -> Array:
             new, old = (table[:sets].reshape(-1, 2**bits) for table in (costs, losses))
@@ -103,7 +101,7 @@ class Program:
                     loss = self._combine(get(new, high ^ part)[taken], get(old, part)[left])
                     return (part - 1) & rest, jnp.minimum(best, loss)
 
-                start = rest, jnp.full(len(splits), jnp.inf, costs.dtype)
+                start = rest, jnp.full(3**bits, jnp.inf, costs.dtype)
                 best = repeat(jnp.int32(1) << lax.population_count(rest), split, start)[1]
                 for bit in range(bits):  # each digit becomes a bit
                     absent, one, other = jnp.unstack(best.reshape(-1, 3, 2**bit), axis=1)
@@ -152,21 +150,21 @@ class Program:
         """The loss of every subset as one cluster, negated if it is to be maximised."""
         n, dtype = len(terms), terms.dtype
         join = jnp.maximum if self.objective == "diameter" else jnp.add
-        parts = pair_parts(terms, join, self.written)
+        first, second, third = pair_parts(terms, join, self.written)
 
         def by_size() -> tuple[Array, Array]:
-            masks = jnp.arange(2**n, dtype=jnp.int32).reshape(-1, *parts[1].shape[:2])
+            masks = jnp.arange(2**n, dtype=jnp.int32).reshape(
+                -1, *second.shape[:2], *[1] * (terms.ndim - 2)
+            )
             sizes = lax.population_count(masks)
             divisor = jnp.maximum(sizes, 1) if self.objective == "sse" else jnp.ones_like(sizes)
             fits = (sizes >= self.min_size) & (sizes <= (self.max_size or n))
             sign = -1 if self.maximize else 1
             return sign / divisor.astype(dtype), jnp.where(fits, jnp.zeros((), dtype), jnp.inf)
 
-        return self.joined(parts, join, *self.written(by_size)).reshape(2**n, *terms.shape[2:])
-
-    def joined(self, parts: tuple[Array, ...], join: Join, factor: Array, addend: Array) -> Array:
-        """The table `[high, middle, low]` of `pair_parts`, times a factor and plus an addend."""
-        return join(join(parts[0][:, :, None], parts[1][None]), parts[2][:, None]) * factor + addend
+        factor, addend = self.written(by_size)
+        table = join(join(first[:, :, None], second[None]), third[:, None]) * factor + addend
+        return table.reshape(2**n, *terms.shape[2:])
 
     @staticmethod
     def written(compute: Callable[[], Any]) -> Any:

@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxclust.clustering.subsets.cpu.convolution import convolver
 from jaxclust.clustering.subsets.program import Program, top_bit
-from jaxclust.clustering.subsets.tables import Join
 from jaxclust.core.indexing import get, put, repeat
 from jaxclust.runtime.cpu.compiler import materialize, native
 from jaxclust.runtime.cpu.extremes import least_of, lesser
@@ -26,16 +25,6 @@ class CpuProgram(Program):
     def clusters(self, terms: Array, whole: Array | None) -> Array:
         whole = None if whole is None else whole[None]
         return across_lanes(super().clusters)(terms[..., None], whole)[:, 0]
-
-    def joined(self, parts: tuple[Array, ...], join: Join, factor: Array, addend: Array) -> Array:
-        first, second, third = parts
-
-        # A slab at a time, or XLA hands this short pass to a thread pool and waits for it.
-        def fill(i: Array, table: Array) -> Array:
-            slab = join(join(get(first, i)[:, None], second), get(third, i)[None])
-            return put(table, slab * get(factor, i)[..., None] + get(addend, i)[..., None], i)
-
-        return repeat(len(first), fill, lax.empty((len(first), *second.shape), first.dtype))
 
     def convolver(self, costs: Array) -> Callable[[Array, Array], Array]:
         return convolver(costs, self._combine)
