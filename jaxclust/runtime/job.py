@@ -10,10 +10,19 @@ from jaxclust.core.checks import is_traced
 from jaxclust.core.guard import Guarded, Problem
 from jaxclust.core.inputs import Each, Problems
 from jaxclust.core.kernel import LOCATION, Kernel, Params
-from jaxclust.core.precision import Rescaling, beyond_float32, cast, cast_params
+from jaxclust.core.precision import Rescaling, Units, beyond_float32, cast, cast_params
 from jaxclust.core.status import warn
 from jaxclust.runtime import devices, ragged, selection
 from jaxclust.runtime.progress import progress_bar
+
+
+def _units_to_rescale(kernel: Kernel, problems: Problems, narrowed: bool) -> Units | None:
+    """The kernel's units, if host data would lose digits as it stands and may be centred."""
+    large = any(map(has_large_integers, problems.arrays))
+    units = kernel.units() if (large or narrowed) and not problems.square else None
+    if large and units is None and problems.arrays[0].dtype.kind != "f":
+        warn("x has integers beyond 2**53, which this method rounds. Subtract an offset first.")
+    return units if narrowed or units is None else units | {"scale": None}  # shift, but no more
 
 
 class Job:
@@ -43,13 +52,7 @@ class Job:
         if not (problems.on_device or is_traced(problems.arrays)):
             # Without gaps, keep the unweighted fast path.
             skip = skip and any(a.size and np.isnan(a.min()) for a in problems.arrays)
-            large = any(map(has_large_integers, problems.arrays))
-            if (large or self.dtype != wanted) and not problems.square:
-                units = kernel.units()
-            if large and units is None and problems.arrays[0].dtype.kind != "f":
-                warn("x has integers beyond 2**53, which this method rounds. Subtract an offset.")
-            if units is not None and self.x64:
-                units = units | {"scale": None}  # float64 needs only the shift
+            units = _units_to_rescale(kernel, problems, narrowed=self.dtype != wanted)
         task = Guarded(kernel, skip, not (problems.batched or traced) and self.dtype == wanted)
         self.task = task if traced else selection.for_device(task, self.device)
         self.lone_size = None if traced else ragged.lone_size(self.task.kernel, problems, params)
@@ -104,9 +107,8 @@ class Job:
             part = Rescaling.of(x, real if w is None or is_traced(w) else w > 0, units)
             self.rescaling.shift[chosen], self.rescaling.scale[chosen] = part.shift, part.scale
             x = np.where(real[..., None], part.apply(x, LOCATION), 0.0)
-            params |= {
-                name: part.apply(params[name], units[name]) for name in params.keys() & units
-            }
+            for name in params.keys() & units.keys():
+                params[name] = part.apply(params[name], units[name])
         x, w = cast(x, self.dtype), None if w is None else cast(w, self.dtype)
         if not (self.traced or problems.on_device):
             params |= self.task.kernel.host_params(x, w, n)
