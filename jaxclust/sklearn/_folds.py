@@ -43,6 +43,8 @@ class AnticlusterKFold(BaseCrossValidator):
         restarts: As in `anticluster`.
         random_state: An integer, for the same folds at each call; a `RandomState`; or None.
 
+    `split(X, y, groups)` yields the training rows and the test rows of each fold, as indices.
+
     Example:
         >>> import numpy as np
         >>> from jaxclust.sklearn import AnticlusterKFold

@@ -58,8 +58,12 @@ class ClusterPath(Result):
     def at(self, k: Any) -> Clustering:
         """The partition into `k` clusters.
 
-        `k` may be traced, or an array with an entry for each problem, such as `path.k`. The
-        clusters then keep their padding up to max_k.
+        Args:
+            k: From 1 to max_k. It may be traced, or an array with an entry for each problem, such
+                as `path.k`. The clusters then keep their padding up to max_k.
+
+        Returns:
+            A `Clustering`, as from `kmeans`.
         """
         lead, max_k = self.losses.ndim - 1, self.losses.shape[-1]
         parts: Any = self.labels, self.centers, self.sizes, self.withinss, self.losses, self.n_iter

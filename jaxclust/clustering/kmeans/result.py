@@ -57,6 +57,14 @@ class Clustering(Result):
         Args:
             new: Rows `(m, d)`, or `(m,)` for one column. For a batch, an array or list with such
                 rows for each problem.
+
+        Returns:
+            Labels `(m,)`, or `(B, m)` for a batch.
+
+        Example:
+            >>> from jaxclust import kmeans
+            >>> kmeans([0, 4, 7], 2, init=[2, 7]).predict([1, 6]).tolist()
+            [0, 1]
         """
         if self.centers.ndim > 3:
             raise ValueError("predict takes one batch axis. Call it inside jax.vmap for more.")
