@@ -76,6 +76,7 @@ def detect(
     options = {
         "allowed": _allowed(model),
         "period": _period(period, observed),
+        "calendar": np.array([365.25, 7, 1]) * _has_dates(observed),
         "alpha": check_fraction("alpha", alpha),
     }
     if max_k is not None:
@@ -102,6 +103,10 @@ def _allowed(model: Any) -> np.ndarray:
     return np.array([model in ("auto", name) for name in names])
 
 
+def _has_dates(observed: Observed) -> bool:
+    return observed.time is not None and observed.time.dtype.kind in "Mm"
+
+
 def _period(period: Any, observed: Observed) -> Any:
     """The period in units of time: 0 for none, and -1 to look for one."""
     if is_traced(period):
@@ -109,7 +114,7 @@ def _period(period: Any, observed: Observed) -> Any:
     if period is None or (isinstance(period, str) and period == "auto"):
         return 0.0 if period is None else -1.0
     if isinstance(period, datetime.timedelta | np.timedelta64):
-        if observed.time is None or observed.time.dtype.kind not in "Mm":
+        if not _has_dates(observed):
             raise ValueError(f"period={period!r} is a duration, so time must hold dates.")
         period = np.timedelta64(period) / DAY
     if np.ndim(period) or np.asarray(period).dtype.kind not in "fiu" or not 0 <= period < np.inf:
