@@ -60,6 +60,7 @@ def detect(
         min_size: The least observed rows in a segment, by default 3.
         max_k: The most segments allowed. Needed under tracing, where it is the length of `ends`.
         key: Accepted like that of `significance`. No step is random, so it changes nothing.
+        batched: Whether the first axis counts series.
 
     Returns:
         A `Changes`, which prints as a sentence for each change.

@@ -77,7 +77,8 @@ class CutIntervals(Result):
 
     Attributes:
         cuts: The best cuts: the `ends` of the segmentation, without the last.
-        low, high: The ends of each interval, both included.
+        low: The first row of each interval.
+        high: Its last row, which is included.
         status: A `Status`.
     """
 

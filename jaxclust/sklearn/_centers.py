@@ -87,7 +87,10 @@ class KMeans(_Centered):
         n_clusters: The number of clusters.
         init: A named start of `kmeans`, or centres `(n_clusters, n_features)`.
         random_state: An integer, which is the key itself; a `RandomState`; or None.
-        method, restarts, swaps, max_iter: As in `kmeans`.
+        method: The local search, as in `kmeans`.
+        restarts: The starts to try, as in `kmeans`.
+        swaps: The relocations of a centre to try, as in `kmeans`.
+        max_iter: The most passes of one search.
 
     Attributes:
         cluster_centers_: The means: in the order of `init`, or else sorted by their coordinates.
@@ -160,7 +163,9 @@ class KMedoids(_Centered):
             takes a square matrix, and the other methods the distances to all training rows.
         random_state: For "fasterpam": an integer, which is the key itself; a `RandomState`; or
             None.
-        method, restarts, swaps: As in `kmedoids`.
+        method: The local search, as in `kmedoids`.
+        restarts: The starts to try, as in `kmedoids`.
+        swaps: The relocations of a medoid to try, as in `kmedoids`.
 
     Attributes:
         medoid_indices_: The training rows that are medoids, sorted by their coordinates or, for a

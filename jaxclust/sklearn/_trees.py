@@ -18,7 +18,8 @@ class Agglomerative(ClusterMixin, BaseEstimator):
         n_clusters: The number of clusters, or None with `distance_threshold`.
         linkage: The `method` of `jaxclust.linkage`.
         distance_threshold: The height at or above which clusters stay apart.
-        metric, beta: As in `jaxclust.linkage`. A precomputed matrix must be square.
+        metric: As in `jaxclust.linkage`. A precomputed matrix must be square.
+        beta: As in `jaxclust.linkage`.
 
     Attributes:
         labels_: The cluster of each row, numbered in order of first appearance.

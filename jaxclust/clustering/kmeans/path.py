@@ -211,7 +211,13 @@ def kmeans_path(
         x: Rows `(n, d)` or values `(n,)`.
         max_k: The most clusters.
         init: A named start of `kmeans`. Centres and labels would fit one k only.
-        key, method, restarts, swaps, max_iter, weights, batched: As in `kmeans`.
+        key: An integer or a JAX key, from which the starts are drawn.
+        method: The local search, as in `kmeans`.
+        restarts: The starts to try, as in `kmeans`.
+        swaps: The relocations of a centre to try, as in `kmeans`.
+        max_iter: The most passes of one search.
+        weights: How many times each row counts.
+        batched: Whether the first axis counts problems.
 
     Returns:
         A `ClusterPath`, with the chosen `k` and the `losses`. `.at(k)` gives one partition.

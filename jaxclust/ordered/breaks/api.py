@@ -41,6 +41,9 @@ def natural_breaks(
         missing: "skip" leaves out NaN, and labels it -1.
         batched: Whether the first axis counts problems.
 
+    Returns:
+        A `Classes`, with each row's class in `labels`, and the classes' `edges` and `centers`.
+
     Example:
         >>> import jaxclust
         >>> classes = jaxclust.natural_breaks([21, 1, 12, 0, 10, 22, 2, 20, 11], 3)
