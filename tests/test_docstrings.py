@@ -23,7 +23,7 @@ def test_a_function_has_arguments_result_and_example(name):
     described = re.findall(r"^    \**(\w+):", section(docstring, "Args"), re.MULTILINE)
     assert sorted(described) == sorted(inspect.signature(PUBLIC[name]).parameters)
     assert section(docstring, "Returns").strip()
-    assert re.search(rf">>> .*\b{name.split('.')[-1]}\(", section(docstring, "Example"))
+    assert re.search(rf">>> .*\b{name.split('.')[-1]}\(", section(docstring, "Examples"))
 
 
 def test_every_class_has_a_docstring_of_its_own():

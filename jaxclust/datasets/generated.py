@@ -16,7 +16,7 @@ def web_visits() -> pd.Series:
     Returns:
         The visits, indexed by day.
 
-    Example:
+    Examples:
         >>> from jaxclust import datasets
         >>> datasets.web_visits().index[0]
         Timestamp('2024-01-01 00:00:00')
@@ -41,7 +41,7 @@ def shop_sales() -> pd.DataFrame:
     Returns:
         A long table of `day`, `shop` and `sales`, sorted by day.
 
-    Example:
+    Examples:
         >>> from jaxclust import datasets
         >>> list(datasets.shop_sales())
         ['day', 'shop', 'sales']

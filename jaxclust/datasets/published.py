@@ -20,7 +20,7 @@ def olympic_100m() -> pd.Series:
     Returns:
         The 16 times, indexed by year.
 
-    Example:
+    Examples:
         >>> from jaxclust import datasets
         >>> datasets.olympic_100m().loc[1896:1904].tolist()
         [120, 108, 110]
@@ -38,7 +38,7 @@ def olympic_track() -> pd.DataFrame:
     Returns:
         A table of 16 games and seven distances.
 
-    Example:
+    Examples:
         >>> from jaxclust import datasets
         >>> datasets.olympic_track().shape
         (16, 7)
@@ -56,7 +56,7 @@ def combat_deaths() -> pd.DataFrame:
     Returns:
         A table of 72 months and four columns.
 
-    Example:
+    Examples:
         >>> from jaxclust import datasets
         >>> int(datasets.combat_deaths().loc["1968-05", "us"])
         2169

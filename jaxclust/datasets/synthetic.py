@@ -53,7 +53,7 @@ def piecewise(
     Returns:
         The pair `x, ends`.
 
-    Example:
+    Examples:
         >>> from jaxclust import datasets
         >>> x, ends = datasets.piecewise(100, 3, key=0)
         >>> x.shape, ends.shape, int(ends[-1])

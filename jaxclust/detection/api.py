@@ -65,7 +65,7 @@ def detect(
     Returns:
         A `Changes`, which prints as a sentence for each change.
 
-    Example:
+    Examples:
         >>> import jaxclust, numpy as np
         >>> x = np.random.default_rng(0).normal(size=100) + 5 * (np.arange(100) >= 60)
         >>> changes = jaxclust.detect(x)

@@ -55,7 +55,7 @@ def distances(x: Any, y: Any = None, *, metric: Any = "euclidean", batched: bool
     Returns:
         A matrix `(n, m)`. In a batch or under tracing, a bad problem is all NaN.
 
-    Example:
+    Examples:
         >>> from jaxclust import distances
         >>> distances([[0, 0], [3, 4]]).tolist()
         [[0.0, 5.0], [5.0, 0.0]]

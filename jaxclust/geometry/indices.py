@@ -181,7 +181,7 @@ def cluster_indices(
     Returns:
         A `ClusterIndices`, with a field for each measure.
 
-    Example:
+    Examples:
         >>> from jaxclust import cluster_indices
         >>> indices = cluster_indices([0, 2, 10, 12], ["a", "a", "b", "b"])
         >>> float(indices.within), float(indices.between), float(indices.calinski_harabasz)

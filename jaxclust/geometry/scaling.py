@@ -74,7 +74,7 @@ def scale(x: Any, method: str = "standard", *, batched: bool = False) -> Any:
     Returns:
         An array of the shape of `x`. In a batch or under tracing, a bad problem is all NaN.
 
-    Example:
+    Examples:
         >>> from jaxclust import scale
         >>> scale([[1, 5], [2, 5], [3, 5]]).round(6).tolist()
         [[-1.0, 0.0], [0.0, 0.0], [1.0, 0.0]]

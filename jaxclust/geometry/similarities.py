@@ -132,7 +132,7 @@ def similarities(
     Returns:
         A matrix `(n, m)`. In a batch or under tracing, a bad problem is all NaN.
 
-    Example:
+    Examples:
         >>> from jaxclust import similarities
         >>> similarities([[1, 2, 3], [6, 4, 2]], measure="correlation").round(6).tolist()
         [[1.0, -1.0], [-1.0, 1.0]]

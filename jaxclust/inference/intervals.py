@@ -186,7 +186,7 @@ def cut_intervals(
         A `CutIntervals`: for each of the k - 1 `cuts`, the first and last plausible rows, `low` and
         `high`.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> jaxclust.cut_intervals([0, 0, 0, 2, 4, 4, 4], 2, key=0)
         CutIntervals(cuts=[3], low=[3], high=[4], status=OK)

@@ -78,7 +78,7 @@ def significance(
     Returns:
         A `Significance`, with the `p_value` for any change, the chosen `k` and its `segmentation`.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> result = jaxclust.significance(jaxclust.datasets.olympic_100m(), 5, key=0)
         >>> int(result.k), bool(result.p_value < 0.01)

@@ -59,7 +59,7 @@ def simulate(
             this study. The directory is then left as it is.
         OSError: If a chunk cannot be written. Those written before are kept.
 
-    Example:
+    Examples:
         >>> import jax
         >>> import jaxclust
         >>> def trial(key):

@@ -129,7 +129,7 @@ def null_distribution(
         A `NullDistribution`, whose `root_ratios` have a row for each draw and a column for each k
         from 2.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxclust
         >>> null = jaxclust.null_distribution(50, 10, key=0)
         >>> float(np.quantile(null.root_ratios.max(axis=1), 0.95).round(1))

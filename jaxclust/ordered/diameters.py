@@ -65,7 +65,7 @@ def diameters(
     Returns:
         The matrix of costs, or one for each series of a batch.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> jaxclust.diameters([1, 3, 8])[0].tolist()
         [inf, 0.0, 2.0, 26.0]

@@ -58,7 +58,7 @@ def segment(
         A `Segmentation`, with the exclusive `ends` of the segments, their number `k`, their total
         cost `loss`, and the `labels` of the rows.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> jaxclust.segment([1, 2, 1, 8, 9, 8, 4, 4], 3)
         Segmentation(ends=[3, 6, 8], k=3, loss=1.33333, labels=[0, 0, 0, 1, 1, 1, 2, 2], status=OK)
@@ -121,7 +121,7 @@ def segment_path(
     Returns:
         A `SegmentPath`, with the `losses` and `ends` for each k. `.at(k)` gives one `Segmentation`.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> path = jaxclust.segment_path([1, 2, 1, 8, 9, 8, 4, 4], 3)
         >>> path.losses.round(3).tolist(), path.at(2).ends.tolist()

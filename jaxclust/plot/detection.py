@@ -44,7 +44,7 @@ def changes(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> visits = jaxclust.datasets.web_visits()
         >>> jaxclust.plot.changes(jaxclust.detect(visits)).get_ylabel()

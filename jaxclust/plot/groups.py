@@ -56,7 +56,7 @@ def clusters(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> fit = jaxclust.kmeans(jaxclust.datasets.combat_deaths(), 3, key=0)
         >>> jaxclust.plot.clusters(fit, columns=["us", "svn"]).get_ylabel()
@@ -147,7 +147,7 @@ def balance(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> fit = jaxclust.anticluster(jaxclust.datasets.combat_deaths(), 3, key=0)
         >>> [label.get_text() for label in jaxclust.plot.balance(fit).get_yticklabels()]

@@ -39,7 +39,7 @@ def change_map(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import jaxclust, xarray as xr
         >>> maps = {"k": [[2, 1]], "p_value": [[0.001, 0.6]], "size": [[-0.4, float("nan")]]}
         >>> changes = xr.Dataset({name: (["y", "x"], maps[name]) for name in maps})

@@ -35,7 +35,7 @@ def segments(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> times = jaxclust.datasets.olympic_100m()
         >>> jaxclust.plot.segments(jaxclust.segment(times, 3)).get_xlabel()
@@ -99,7 +99,7 @@ def losses(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> path = jaxclust.segment_path(jaxclust.datasets.olympic_100m(), 5)
         >>> jaxclust.plot.losses(path, jaxclust.null_distribution(16, 5, key=0)).get_ylabel()

@@ -38,7 +38,7 @@ def dendrogram(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> z = jaxclust.linkage([1, 2, 6, 8], "single")
         >>> ax = jaxclust.plot.dendrogram(z, 2, labels=["a", "b", "c", "d"])

@@ -32,7 +32,7 @@ def classes(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> deaths = jaxclust.datasets.combat_deaths()["us"]
         >>> jaxclust.plot.classes(jaxclust.natural_breaks(deaths, 3)).get_xlabel()
@@ -80,7 +80,7 @@ def density(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> fit = jaxclust.modal_density([0, 1, 1.5, 2.5, 7, 8, 8.5, 10], 2)
         >>> jaxclust.plot.density(fit).get_ylabel()

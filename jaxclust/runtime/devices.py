@@ -30,7 +30,7 @@ def threads(count: int) -> Iterator[None]:
     Returns:
         A context manager, which restores the earlier limit on leaving.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> with jaxclust.threads(1):
         ...     jaxclust.segment([1, 2, 1, 8, 9, 8], 2).ends.tolist()

@@ -33,7 +33,7 @@ def kernels(choice: str) -> Iterator[None]:
     Returns:
         A context manager, which restores the earlier choice on leaving.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> with jaxclust.kernels("wide"):
         ...     jaxclust.segment([1, 2, 1, 8, 9, 8], 2).ends.tolist()

@@ -30,7 +30,7 @@ class NaturalBreaks(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         bin_centers_: For each column its classes' means, or under "l1" their medians.
         n_bins_: The number of classes in each column.
 
-    Example:
+    Examples:
         >>> from jaxclust.sklearn import NaturalBreaks
         >>> NaturalBreaks(2).fit_transform([[1], [2], [9], [3], [11]]).ravel().tolist()
         [0.0, 0.0, 1.0, 0.0, 1.0]

@@ -98,7 +98,7 @@ class KMeans(_Centered):
         inertia_: The weighted sum of squared distances to the centres.
         n_iter_: The passes of the search that won.
 
-    Example:
+    Examples:
         >>> from jaxclust.sklearn import KMeans
         >>> KMeans(2, random_state=0).fit([[9], [0], [1], [8]]).predict([[2], [7]]).tolist()
         [0, 1]
@@ -165,7 +165,7 @@ class KMedoids(_Centered):
             None.
         method: The local search, as in `kmedoids`.
         restarts: The starts to try, as in `kmedoids`.
-        swaps: The relocations of a medoid to try, as in `kmedoids`.
+        swaps: How often to move some medoids and search again, as in `kmedoids`.
 
     Attributes:
         medoid_indices_: The training rows that are medoids, sorted by their coordinates or, for a
@@ -174,7 +174,7 @@ class KMedoids(_Centered):
         labels_: The cluster of each training row.
         inertia_: The weighted sum of distances to the medoids.
 
-    Example:
+    Examples:
         >>> from jaxclust.sklearn import KMedoids
         >>> KMedoids(2).fit([[0], [1], [2], [8], [9], [20]]).medoid_indices_.tolist()
         [1, 4]

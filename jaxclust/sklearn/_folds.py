@@ -45,7 +45,7 @@ class AnticlusterKFold(BaseCrossValidator):
 
     `split(X, y, groups)` yields the training rows and the test rows of each fold, as indices.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from jaxclust.sklearn import AnticlusterKFold
         >>> x = np.arange(8.0)[:, None]

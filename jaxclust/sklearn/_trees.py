@@ -28,7 +28,7 @@ class Agglomerative(ClusterMixin, BaseEstimator):
         children_: Its first two columns, and `distances_` its heights.
         n_leaves_: The number of rows.
 
-    Example:
+    Examples:
         >>> from jaxclust.sklearn import Agglomerative
         >>> Agglomerative(2).fit_predict([[9], [0], [1], [8]]).tolist()
         [0, 1, 1, 0]

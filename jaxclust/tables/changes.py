@@ -51,7 +51,7 @@ def detect(
         A series has `n`, `k`, `p_value`, `changed`, the `time` and `size` of its largest change,
         `model`, `period`, the count of `outliers`, `status` and `reason`.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> sales = jaxclust.datasets.shop_sales()
         >>> found = jaxclust.tables.detect(sales, value="sales", time="day", by="shop")

@@ -71,7 +71,7 @@ def read(
     Raises:
         ValueError: Naming the line, the cell and the remedy.
 
-    Example:
+    Examples:
         >>> import io, jaxclust
         >>> jaxclust.tables.read(io.StringIO("Day;Sales\\n31.01.2024;1.200,50 €\\n01.02.2024;n/a"))
                  Day   Sales

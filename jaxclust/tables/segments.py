@@ -55,7 +55,7 @@ def segment(
         number `segment`, the times `start` and `end` of its first and last rows, `size`, `mean`
         and `sd`. A series has `n`, `k`, `loss`, `status` and `reason`.
 
-    Example:
+    Examples:
         >>> import jaxclust, pandas as pd
         >>> sales = pd.DataFrame({"shop": [*"abababab"], "week": [4, 4, 3, 3, 2, 2, 1, 1]})
         >>> sales["sold"] = [9, 2, 9, 7, 4, 7, 4, 7]

@@ -39,7 +39,7 @@ def natural_breaks(
         The class of each value, counted from 0, in the shape of `array`. They are floats, and NaN
         where the value is missing. The attributes `edges`, `centers` and `loss` describe them.
 
-    Example:
+    Examples:
         >>> import jaxclust, numpy as np, xarray as xr
         >>> raster = xr.DataArray([[0, 1, 10], [11, np.nan, 20]], dims=["y", "x"])
         >>> classes = jaxclust.xarray.natural_breaks(raster, 3)

@@ -66,7 +66,7 @@ def detect(
         changes, as `change_date` and so on along `change`; and `ends`, `slopes` and `spreads`
         along `segment`. Where there is nothing to say, they hold NaN, NaT or -1.
 
-    Example:
+    Examples:
         >>> import jaxclust, numpy as np, xarray as xr
         >>> x = np.random.default_rng(0).normal(size=(60, 5, 6))
         >>> x[40:, 0, 0] += 20
@@ -94,7 +94,7 @@ def discoveries(changes: xr.Dataset, fdr: float = 0.05) -> xr.DataArray:
     Returns:
         A map of booleans, named `changed`.
 
-    Example:
+    Examples:
         >>> import jaxclust, xarray as xr
         >>> changes = xr.Dataset({"k": ("x", [2, 2, 1]), "p_value": ("x", [0.001, 0.04, 0.9])})
         >>> jaxclust.xarray.discoveries(changes).values.tolist()

@@ -57,7 +57,7 @@ def segment(
         A Dataset with the maps `k`, `loss` and `status`; `ends`, the dates `start` and `end` of the
         first and last rows, and the weighted `means`, along `segment`; and `labels`, along `dim`.
 
-    Example:
+    Examples:
         >>> import jaxclust, xarray as xr
         >>> x = [[1, 2, 1, 8, 9, 8], [5, 5, 0, 0, 0, 0]]
         >>> cube = xr.DataArray(x, {"year": range(2001, 2007)}, ["site", "year"])

@@ -62,7 +62,7 @@ def anticluster(
         ValueError: If the constraints cannot be met. In a batch, or under tracing, those that
             depend on values set the status `INFEASIBLE`.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> found = jaxclust.anticluster([1, 2, 3, 4, 5, 6], 2, key=0, must_link=[[0, 1]])
         >>> (found.labels == found.labels[0]).tolist()

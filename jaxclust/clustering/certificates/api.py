@@ -73,7 +73,7 @@ def certify(
     Raises:
         ValueError: For too many rows, or a problem that does not fit in memory.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> proof = jaxclust.certify([0, 1, 2, 10, 11, 30], 3, objective="medoids")
         >>> proof.labels.tolist(), float(proof.loss), float(proof.lower_bound), bool(proof.proved)

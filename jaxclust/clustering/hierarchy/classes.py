@@ -98,7 +98,7 @@ def is_class(
     Returns:
         A boolean, or one for each group.
 
-    Example:
+    Examples:
         >>> from jaxclust import is_class
         >>> x = [4.5, 6, 8]
         >>> bool(is_class(x, 2)), bool(is_class(x, 2, rule="connected"))

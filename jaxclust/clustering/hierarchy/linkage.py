@@ -52,7 +52,7 @@ def linkage(
         fourth. As a NumPy array it is always float64, which SciPy demands. A bad problem in a
         batch is NaN, and so are the rows that pad a short one.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> jaxclust.linkage([1, 2, 4.5, 6, 8], "single")
         array([[0. , 1. , 1. , 2. ],

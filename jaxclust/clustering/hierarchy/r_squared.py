@@ -121,7 +121,7 @@ def tree_r_squared(x: Any, z: Any, *, weights: Any = None, batched: bool = False
     Returns:
         A `TreeRSquared`, whose `r_squared` and `increments` have the entry for k clusters at k - 1.
 
-    Example:
+    Examples:
         >>> from jaxclust import linkage, tree_r_squared
         >>> x = [0, 2, 10, 12]
         >>> tree_r_squared(x, linkage(x)).r_squared.round(3).tolist()

@@ -139,7 +139,7 @@ def cut_tree(z: Any, k: Any = None, *, height: Any = None, batched: bool = False
         A label for each leaf, numbered in order of first appearance. Padding and the leaves of a
         bad tree in a batch get -1.
 
-    Example:
+    Examples:
         >>> from jaxclust import cut_tree, linkage
         >>> z = linkage([1, 2, 4.5, 6, 8], "single")
         >>> cut_tree(z, 2).tolist(), cut_tree(z, height=2).tolist()
@@ -172,7 +172,7 @@ def is_monotone(z: Any, *, batched: bool = False) -> Any:
     Returns:
         A boolean, or one for each tree.
 
-    Example:
+    Examples:
         >>> from jaxclust import is_monotone, linkage
         >>> x = [[0, 0], [2, 0], [1, 1.8]]
         >>> bool(is_monotone(linkage(x, "ward"))), bool(is_monotone(linkage(x, "centroid")))

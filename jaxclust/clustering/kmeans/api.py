@@ -50,7 +50,7 @@ def kmeans(
     Returns:
         A `Clustering` with `labels`, `centers`, `sizes` and `loss`. Its `predict` labels new rows.
 
-    Example:
+    Examples:
         >>> from jaxclust import kmeans
         >>> fit = kmeans([0, 4, 7], 2, init=[2, 7])
         >>> fit.labels.tolist(), float(fit.loss)

@@ -222,7 +222,7 @@ def kmeans_path(
     Returns:
         A `ClusterPath`, with the chosen `k` and the `losses`. `.at(k)` gives one partition.
 
-    Example:
+    Examples:
         >>> from jaxclust import kmeans_path
         >>> path = kmeans_path([0, 1, 2, 20, 21, 22, 50, 51, 52], 5, key=0)
         >>> int(path.k), float(path.at(3).loss)

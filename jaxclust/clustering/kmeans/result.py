@@ -61,7 +61,7 @@ class Clustering(Result):
         Returns:
             Labels `(m,)`, or `(B, m)` for a batch.
 
-        Example:
+        Examples:
             >>> from jaxclust import kmeans
             >>> kmeans([0, 4, 7], 2, init=[2, 7]).predict([1, 6]).tolist()
             [0, 1]

@@ -264,7 +264,7 @@ def macqueen(
     Returns:
         A `Clustering`, as from `kmeans`.
 
-    Example:
+    Examples:
         >>> from jaxclust import macqueen
         >>> macqueen([1, 4, 5, 7, 11], 3, merge_below=2, split_above=3).labels.tolist()
         [0, 1, 1, 1, 2]

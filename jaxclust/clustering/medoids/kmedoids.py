@@ -49,7 +49,7 @@ def kmedoids(
     Returns:
         A `Medoids`, with the chosen rows as `medoids`, and the `labels`, `sizes` and `loss`.
 
-    Example:
+    Examples:
         >>> from jaxclust import kmedoids
         >>> fit = kmedoids([0, 1, 2, 10, 11, 30], 3)
         >>> fit.medoids.tolist(), fit.labels.tolist(), float(fit.loss)

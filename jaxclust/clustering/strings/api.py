@@ -129,7 +129,7 @@ def string_clusters(
     Raises:
         ValueError: If the count of candidate partitions, times n times k, exceeds 1e11.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> x = [0, 1, 2, 5, 6, 12]
         >>> f"{jaxclust.string_clusters(x, 2).loss:.1f}"

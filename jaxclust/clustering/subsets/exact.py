@@ -99,7 +99,7 @@ def exact_clusters(
     Raises:
         ValueError: For more than 24 rows, or sizes that cannot fit.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> labels, loss = jaxclust.exact_clusters([0, 1, 2, 5, 6, 12], 2)
         >>> labels.tolist(), f"{loss:.1f}"

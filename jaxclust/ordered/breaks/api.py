@@ -44,7 +44,7 @@ def natural_breaks(
     Returns:
         A `Classes`, with each row's class in `labels`, and the classes' `edges` and `centers`.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> classes = jaxclust.natural_breaks([21, 1, 12, 0, 10, 22, 2, 20, 11], 3)
         >>> classes.labels.tolist(), classes.edges.tolist()

@@ -37,7 +37,7 @@ def modal_density(
     Returns:
         A `Density`, whose `heights` stand between its `edges`.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> density = jaxclust.modal_density([0, 3, 4, 6, 13, 15, 16, 20], 2)
         >>> (1 / density.heights).round().tolist()
