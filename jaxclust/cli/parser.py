@@ -328,6 +328,7 @@ def _anticluster(commands: Any) -> None:
     group = _input(parser)
     _columns(group, "--categories", "share out each value of these columns evenly")
     group.add_argument("--must-link", metavar="COL", help="rows with one value here stay together")
+    group.add_argument("--cannot-link", metavar="COL", help="rows with one value here stay apart")
     group = parser.add_argument_group("groups")
     _count(group, "-k", "the number of groups", required=True)
     _choice(group, "--objective", OBJECTIVES, "what to maximise")

@@ -144,6 +144,7 @@ def test_null(run):
         ("medoids towns.csv -k 2 --metric precomputed", "7 rows and 2 data columns"),
         ("kmeans towns.csv --certify --weights x", "no bound for weighted rows"),
         ("medoids towns.csv -k 2 --seconds 5", "Add --certify"),
+        ("anticluster towns.csv -k 1 --cannot-link x", "--cannot-link keeps the 2 rows"),
         ("tree towns.csv --out rows.csv", "needs -k or --height"),
         ("anticluster towns.csv -k 2 --metric cosine", "--objective variance works on"),
         ("null -n 5 --max-k 9", "--max-k 9 segments of at least --min-size 1"),

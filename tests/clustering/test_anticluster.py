@@ -9,13 +9,15 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from jaxclust import JaxclustWarning, Status, anticluster
+from jaxclust import JaxclustWarning, Status, anticluster, kernels
 from jaxclust.clustering.anticluster.constraints import Limits
-from jaxclust.clustering.anticluster.options import read_categories, read_links
+from jaxclust.clustering.anticluster.links import read_links
+from jaxclust.clustering.anticluster.options import read_categories
+from jaxclust.clustering.anticluster.separation import pairs_of
 from jaxclust.clustering.anticluster.shuffle import random_ranks
 from jaxclust.core.inputs import load
 from tests.clustering.enumeration import euclidean, partitions, score, sizes_of
-from tests.support import assert_lowers, assert_same, compiles_nothing, shared
+from tests.support import assert_same, compiles_nothing, shared
 
 X = np.random.default_rng(0).normal(size=(16, 9, 2))
 X[1], X[2], X[3] = X[1].round(), 7.0, X[3] + 1e9  # ties, a constant, an offset
@@ -170,6 +172,49 @@ def test_linked_rows():
         anticluster([1, 2, 3, 4, 5, 6], 2, key=0, must_link=[[0, 1]], categories=list("aabbbb"))
 
 
+def test_rows_kept_apart_come_out_optimal(kernel):
+    rng = np.random.default_rng(4)
+    ids, apart = rng.integers(-9, 2, size=(16, 9)), rng.integers(-1, 4, size=(16, 9))
+    with pytest.warns(JaxclustWarning, match="INFEASIBLE.*cannot_link rows apart"):
+        found = anticluster(X, 3, key=0, must_link=ids, cannot_link=apart, batched=True)
+    every = partitions(9, 3)
+    for i, labels in enumerate(found.labels):
+        first, second = np.nonzero(np.triu(apart[i][:, None] == apart[i][None], 1))
+        first, second = (rows[apart[i][first] >= 0] for rows in (first, second))
+        parted = (every[:, first] != every[:, second]).all(axis=1)
+        allowed = every[parted & meets(every, 3, ids=ids[i])]
+        assert found.status[i] == (Status.OK if len(allowed) else Status.INFEASIBLE)
+        if len(allowed):
+            assert meets(labels, 3, ids=ids[i]) and (labels[first] != labels[second]).all()
+            best = score(euclidean(X[i]), allowed, "variance").max()
+            np.testing.assert_allclose(found.objective[i], best, 1e-9)
+    assert (found.status == 0).sum() >= 6
+
+
+def test_a_hidden_colouring_is_found_and_an_impossible_one_refused():
+    rng = np.random.default_rng(5)
+    x, pairs = rng.normal(size=(300, 2)), rng.integers(300, size=(900, 2))
+    pairs = pairs[np.ptp(pairs % 3, axis=1) > 0][:500]
+    found = anticluster(x, 3, key=0, cannot_link=pairs)
+    assert found.sizes.tolist() == [100] * 3 and np.ptp(found.labels[pairs], axis=1).all()
+    assert between_share(x, found.labels) < 2 / 300 / 100
+    star = [[0, row] for row in range(1, 300)]  # row 0 would need a group of its own
+    with pytest.raises(ValueError, match="keeps the cannot_link rows apart and meets the sizes"):
+        anticluster(x, 3, key=0, cannot_link=star)
+
+
+def test_padding_is_kept_apart_from_nothing():
+    pairs = pairs_of(np.int32([0, 1, 0, 0, 4, 0, 0]), np.arange(7) < 5, 2)
+    assert sorted(pairs[pairs[:, 0] >= 0].tolist()) == [[0, 2], [0, 3], [2, 3]]
+
+
+def test_restarts_side_by_side_equal_restarts_in_turn():
+    with kernels("wide"):
+        wide = anticluster(X[0], 3, key=0, sizes="free", restarts=35)
+    with kernels("cpu"):
+        assert_same(wide, anticluster(X[0], 3, key=0, sizes="free", restarts=35))
+
+
 def test_batches_ragged_lists_and_transforms_agree():
     x = jnp.asarray(X[4:8], jnp.float32)
     categories = np.array([7, 7, 7, -2, -2, 40, 40, 40, 40])
@@ -193,18 +238,6 @@ def test_batches_ragged_lists_and_transforms_agree():
     assert_same(traced, padded, rtol=1e-5)
     means = pd.DataFrame(X[4]).groupby(ragged.labels[0, :9]).transform("mean")
     np.testing.assert_allclose(slopes[0], 2 * (X[4] - means), atol=1e-5)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"objective": "kplus", "sizes": "free"},
-        {"objective": "dispersion", "sizes": [4, 5], "categories": [0, 1, 2] * 3},
-        {"objective": "diversity", "must_link": [[0, 1]], "categories": [0, 1, 2] * 3},
-    ],
-)
-def test_lowers(options):
-    assert_lowers(lambda x: anticluster(x, 2, key=0, **options), np.float32(X[0]))
 
 
 def test_one_row():
@@ -278,6 +311,17 @@ def test_long_ids_beside_a_null_stay_apart():
         ({"must_link": np.zeros((6, 1), int)}, ValueError, "column of ids"),
         ({"must_link": [[0, 1, 2, 3]]}, ValueError, "ties 4 rows to row 0.*at most 3"),
         ({"must_link": [0] * 6}, ValueError, "too few for k=2"),
+        ({"cannot_link": [[0, 6]]}, ValueError, "cannot_link holds.*numbered 0 to 5"),
+        ({"cannot_link": [[2, 2]]}, ValueError, "parts a row from itself"),
+        ({"cannot_link": list("abaaxy")}, ValueError, "3 rows 0, 2, 3 apart.*k=2"),
+        ({"cannot_link": [[0, 1], [1, 4], [0, 4]]}, ValueError, "3 rows 0, 1, 4 apart.*k=2"),
+        ({"cannot_link": [[0, 2]], "must_link": [[0, 1], [1, 2]]}, ValueError, "rows 0 and 2"),
+        ({"cannot_link": [0, 0, 1, 1, 2, 2], "must_link": [[2, 3]]}, ValueError, "rows 2 and 3"),
+        (
+            {"cannot_link": [[0, 1], [1, 4], [0, 5]], "must_link": [[4, 5]]},
+            ValueError,
+            "rows 0, 1, 4, with those that must_link ties",
+        ),
         ({"metric": "manhattan"}, ValueError, "objective='diversity'"),
         ({"key": None}, TypeError, "needs key="),
         ({"x": [1, np.nan, 3]}, ValueError, "NaN in row 1"),

@@ -19,7 +19,8 @@ def run(args: argparse.Namespace, table: Table) -> Report:
     """Split the rows into k groups that resemble one another."""
     categories = table.find("--categories", args.categories or [])
     links = [table.find_one("--must-link", args.must_link)] if args.must_link else []
-    points = read_points(table, args, [*categories, *links])
+    apart = [table.find_one("--cannot-link", args.cannot_link)] if args.cannot_link else []
+    points = read_points(table, args, [*categories, *links, *apart])
     if args.plot and points.is_matrix:
         raise ValueError("--plot shows the balance of columns, and a precomputed matrix has none.")
     words = {column.name: table.labels(column)[points.rows] for column in categories}
@@ -31,6 +32,7 @@ def run(args: argparse.Namespace, table: Table) -> Report:
         sizes=args.sizes,
         categories=pd.DataFrame(words) if words else None,
         must_link=_link_ids(points, links[0]) if links else None,
+        cannot_link=_link_ids(points, apart[0]) if apart else None,
         metric=args.metric,
         restarts=args.restarts,
     )
@@ -38,6 +40,7 @@ def run(args: argparse.Namespace, table: Table) -> Report:
     lines, fields = points.describe()
     lines += [f"Shared out evenly: {', '.join(words)}"] if words else []
     lines += [f"Kept together: {column.name}" for column in links]
+    lines += [f"Kept apart: {column.name}" for column in apart]
     lines += ["", f"{counted(args.k, 'group')}: {args.objective} {figure(float(fit.objective))}"]
     fields |= {"k": args.k, "objective": fit.objective, "sizes": fit.sizes}
     means = points.means(labels)

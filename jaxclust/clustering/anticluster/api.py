@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from jaxclust.clustering.anticluster import options
+from jaxclust.clustering.anticluster import links, options
 from jaxclust.clustering.anticluster.kernel import (
     MOMENT_OBJECTIVES,
     OBJECTIVES,
@@ -27,6 +27,7 @@ def anticluster(
     sizes: Any = "equal",
     categories: Any = None,
     must_link: Any = None,
+    cannot_link: Any = None,
     metric: Any = "euclidean",
     restarts: int | None = None,
     batched: bool = False,
@@ -52,11 +53,16 @@ def anticluster(
             combination, is shared among the groups in proportion, to within one row.
         must_link: Lists of row numbers such as `[[0, 1], [4, 7, 9]]`, or an id for each row, where
             a missing or negative id links nothing. Linked rows share a group.
+        cannot_link: In the same two forms. The rows of one list, or of one id, all go to different
+            groups.
         metric: For "diversity" and "dispersion": anything that `distances` takes, or "precomputed".
         restarts: The number of starts. By default 8 up to 128 rows, 2 up to 1,024 and then 1; for
             Späth's method 20. Static.
-        batched: The first axis of `x` counts problems. `categories` and the ids of `must_link`
+        batched: The first axis of `x` counts problems. `categories` and the ids of the links
             may carry it too.
+
+    Returns:
+        An `Anticlustering` with `labels`, `sizes` and the `objective` that they reach.
 
     Raises:
         ValueError: If the constraints cannot be met. In a batch, or under tracing, those that
@@ -85,12 +91,19 @@ def anticluster(
     if categories is not None:
         params["category"], kinds = options.read_categories(categories, problems)
     if must_link is not None:
-        params["leader"] = options.read_links(must_link, problems)
-    kernel = AnticlusterKernel(k, objective, measure, kind, kinds, must_link is not None, restarts)
+        params["leader"] = links.read_links(must_link, problems)
+    reach = None
+    if cannot_link is not None:
+        params["apart"], reach = links.read_separations(cannot_link, k, problems)
+    linked = must_link is not None
+    kernel = AnticlusterKernel(k, objective, measure, kind, kinds, linked, reach, restarts)
     _check_memory(kernel, problems)
     values = [getattr(param, "value", param) for param in params.values()]
-    if kernel.linked and not problems.batched and not is_traced(values):
-        options.check_links(k, kind, params)
+    if not problems.batched and not is_traced(values):
+        if linked:
+            links.check_links(k, kind, params)
+        if reach is not None:
+            links.check_separations(k, reach, params, problems.n)
     params["key"] = key
     result = compute(kernel, problems, params)
     if not problems.batched and not is_traced(result):
@@ -109,7 +122,7 @@ def _check_memory(kernel: AnticlusterKernel, problems: Problems) -> None:
     traced = " Traced categories count as one for each row." if kernel.kinds == n else ""
     check_memory(
         f"Counting up to {kernel.kinds:,} categories",
-        24.0 * kernel.kinds * (n if kernel.linked else kernel.k),
+        24.0 * kernel.kinds * (n if kernel.repairs else kernel.k),
         f"Merge the rare ones.{traced}",
     )
 
@@ -120,12 +133,13 @@ def _name_the_cause(
     """Raise a more exact error for a lone problem than its status can carry."""
     if status == Status.OUT_OF_DOMAIN:
         kernel.metric.check(problems)
-    if status == Status.INFEASIBLE and kernel.linked and kernel.kinds:
+    if status == Status.INFEASIBLE and kernel.repairs and kernel.kinds:
         plain = dataclasses.replace(kernel, kinds=0)
         rest = {name: value for name, value in params.items() if name != "category"}
         deliver(compute(plain, problems, rest), problems, plain)  # raises if the sizes are at fault
+        names = ["must_link"] * kernel.linked + ["cannot_link"] * (kernel.reach is not None)
         raise ValueError(
-            "must_link conflicts with categories: the linked rows fit the sizes, but no partition "
-            "was found that also spreads every category evenly. Merge categories, link fewer "
-            "rows, or raise restarts."
+            f"{' with '.join(names)} conflicts with categories: the linked rows fit the sizes, but "
+            "no partition was found that also spreads every category evenly. Merge categories, "
+            "link fewer rows, or raise restarts."
         )

@@ -5,14 +5,14 @@ A set of rules keeps a *load* of the current partition. The *harm* of a move is 
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.clustering.anticluster.layout import Layout, Move, Window, stored_columns
+from jaxclust.clustering.anticluster.layout import Layout, Move, Window
 from jaxclust.clustering.anticluster.shuffle import random_ranks, scramble, uniform
-from jaxclust.runtime.cpu.compiler import materialize
 
 
 class Rules(Protocol):
@@ -29,6 +29,9 @@ class Rules(Protocol):
 
     def excess(self, load: Any) -> Array:
         """Zero if all limits are met."""
+
+    def clashing(self, load: Any) -> Array:
+        """Whether rows that must be apart share a group."""
 
     def swaps(self, load: Any, a: Window, b: Window) -> Array:
         """The harm of swapping each unit of `a` with each of `b`."""
@@ -146,24 +149,27 @@ class Strata:
     def excess(self, load: Any) -> Array:
         return jnp.int32(0)
 
+    def clashing(self, load: Any) -> Array:
+        return jnp.asarray(False)
+
     def _leeway(self, table: Array, a: Window, groups: Array) -> Array:
         """Positive where the categories let a unit of `a` (down) go to a group (across)."""
         assert self.category is not None
         kind = a.of(self.category)
-        if table.shape[1] <= len(kind):  # whole rows are far quicker to gather than single cells
-            room = stored_columns(self.most[groups] - table[groups])[kind]
+        if table.shape[1] <= len(kind):  # whole rows are quicker to gather than single cells
+            room = (self.most[groups] - table[groups]).T[kind]
         else:
             cells = groups[None, :], kind[:, None]
             room = self.most[cells] - table[cells]
-        spare = materialize(lambda: table[a.labels, kind] - self.fewest[a.labels, kind])
-        return jnp.minimum(materialize(lambda: room.ravel()).reshape(room.shape), spare[:, None])
+        spare = table[a.labels, kind] - self.fewest[a.labels, kind]
+        return jnp.minimum(room, spare[:, None])
 
     def swaps(self, load: Any, a: Window, b: Window) -> Array:
         if self.category is None:
             return jnp.asarray(False)
         there, back = self._leeway(load[1], a, b.labels), self._leeway(load[1], b, a.labels)
         differ = a.of(self.category)[:, None] != b.of(self.category)[None, :]
-        return differ & (jnp.minimum(there, stored_columns(back)) <= 0)
+        return differ & (jnp.minimum(there, back.T) <= 0)
 
     def transfers(self, load: Any, a: Window, groups: Array) -> Array:
         sizes, table = load
@@ -211,21 +217,30 @@ class Packing:
         return cls(layout, limits.even, shares, fewest, most)
 
     def start(self, seed: Array) -> Array:
-        """The largest units first, each to a random group among those where it does least harm."""
-        order = jnp.argsort(-self.layout.mass, stable=True).astype(jnp.int32)
+        return self.greedy(seed, 0, lambda labels, unit: 0)
+
+    def greedy(self, seed: Array, urgency: Any, more_harm: Callable[[Array, Array], Any]) -> Array:
+        """The largest units first, each to a random group among those where it does least harm.
+
+        Args:
+            urgency: Counts as so many more rows in each unit, for their order.
+            more_harm: Of the labels so far (-1 for none) and a unit, a harm for each group.
+        """
+        order = jnp.argsort(-self.layout.mass - urgency, stable=True).astype(jnp.int32)
         groups = jnp.arange(len(self.even), dtype=jnp.int32)
 
-        def place(load: Array, unit: Array) -> tuple[Array, Array]:
-            share = self.shares[unit][None, :]
+        def place(placed: tuple[Array, Array], unit: Array) -> tuple[tuple[Array, Array], None]:
+            (load, labels), share = placed, self.shares[unit][None, :]
             misses = _miss(load + share, self.fewest, self.most)
             harm = (misses - _miss(load, self.fewest, self.most)).sum(axis=1, dtype=jnp.int32)
+            harm += more_harm(labels, unit)
             space = jnp.maximum(self.even - load[:, 0], 1).astype(jnp.float32)
             draw = space * uniform(scramble(seed, unit), groups)
             group = lax.argmax(jnp.where(harm == harm.min(), draw, -1), 0, jnp.int32)
-            return load + jnp.where((groups == group)[:, None], share, 0), group
+            load += jnp.where((groups == group)[:, None], share, 0)
+            return (load, labels.at[unit].set(group)), None
 
-        chosen = lax.scan(place, jnp.zeros_like(self.most), order)[1]
-        return jnp.zeros_like(order).at[order].set(chosen)
+        return lax.scan(place, (jnp.zeros_like(self.most), jnp.full_like(order, -1)), order)[0][1]
 
     def load(self, labels: Array) -> Array:
         return jnp.zeros_like(self.most).at[labels].add(self.shares)
@@ -233,12 +248,16 @@ class Packing:
     def excess(self, load: Array) -> Array:
         return _miss(load, self.fewest, self.most).sum(dtype=jnp.int32)
 
+    def clashing(self, load: Array) -> Array:
+        return jnp.asarray(False)
+
     def _exchange(self, load: Array, groups: Array, leaving: Array, coming: Array) -> Array:
         """The harm `(len(groups), len(coming))` to groups that lose one share and gain another."""
         fewest, most, load = self.fewest[groups], self.most[groups], load[groups]
-        before = materialize(lambda: _miss(load, fewest, most).sum(axis=1, dtype=jnp.int32))
-        low, high = stored_columns(fewest - load + leaving), stored_columns(most - load + leaving)
-        coming = stored_columns(coming)
+        before = _miss(load, fewest, most).sum(axis=1, dtype=jnp.int32)
+        low, high, coming = map(
+            self.layout.transpose, (fewest - load + leaving, most - load + leaving, coming)
+        )
 
         def add(j: Any, harm: Array) -> Array:
             return harm + _miss(coming[j][None, :], low[j][:, None], high[j][:, None])
@@ -249,7 +268,7 @@ class Packing:
     def swaps(self, load: Array, a: Window, b: Window) -> Array:
         u, v = a.of(self.shares, 0), b.of(self.shares, 0)
         there, back = self._exchange(load, a.labels, u, v), self._exchange(load, b.labels, v, u)
-        return materialize(lambda: there + stored_columns(back))
+        return there + self.layout.transpose(back)
 
     def transfers(self, load: Array, a: Window, groups: Array) -> Array:
         u, nothing = a.of(self.shares, 0), jnp.zeros_like(self.shares[:1])

@@ -1,5 +1,6 @@
 """Anticlustering of one problem: the best of several local searches."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -8,11 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxclust.clustering.anticluster import cpu
 from jaxclust.clustering.anticluster.constraints import Limits, Packing, Rules, Strata
 from jaxclust.clustering.anticluster.dispersion import Dispersion
 from jaxclust.clustering.anticluster.layout import WIDTH, Layout
 from jaxclust.clustering.anticluster.objectives import Diversity, Objective, Variance
 from jaxclust.clustering.anticluster.search import THOROUGH_ROWS, Outcome, Search, choose
+from jaxclust.clustering.anticluster.separation import Rivals, Separation, pairs_of
 from jaxclust.clustering.anticluster.shuffle import scramble, seed_of
 from jaxclust.core.frames import label_frame, tabulate
 from jaxclust.core.kernel import Kernel, Params, Rows
@@ -20,7 +23,6 @@ from jaxclust.core.precision import Units
 from jaxclust.core.results import Result
 from jaxclust.core.status import Status, first_status
 from jaxclust.geometry.metrics import Metric
-from jaxclust.runtime.cpu.compiler import materialize
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,6 +31,8 @@ MOMENT_OBJECTIVES = ("variance", "kplus")
 OBJECTIVES = (*MOMENT_OBJECTIVES, "diversity", "dispersion")
 
 _SPAETH_RESTARTS = 20
+_MOST_ABREAST = 32  # restarts that are vectorised
+_ABREAST_NUMBERS = 2**27  # what they may hold in all
 
 
 class Anticlustering(Result):
@@ -79,11 +83,13 @@ def _with_spreads(centred: Array, mask: Array) -> Array:
 
 
 class AnticlusterKernel(Kernel):
-    """Params: "key", and where they apply "lower", "upper", "category" and "leader".
+    """Params: "key", and where they apply "lower", "upper", "category", "leader" and "apart".
 
     Attributes:
         sizes: "equal", "free", "given" or "bounded".
         kinds: All category codes are below it; 0 if there are no categories.
+        reach: For `cannot_link`: 0 if "apart" holds pairs of rows. If it holds a leader for each
+            row, the rows after each with which it is paired. None without `cannot_link`.
     """
 
     k: int
@@ -92,11 +98,18 @@ class AnticlusterKernel(Kernel):
     sizes: str
     kinds: int
     linked: bool
+    reach: int | None
     restarts: int | None
+    tuned: bool = False
+
+    @property
+    def repairs(self) -> bool:
+        """Whether a random start may break the constraints, so that the search must repair it."""
+        return self.linked or self.reach is not None
 
     @property
     def _spaeth(self) -> bool:
-        plain = not (self.kinds or self.linked)
+        plain = not (self.kinds or self.repairs)
         return plain and self.sizes == "free" and self.objective in MOMENT_OBJECTIVES
 
     def _restarts(self, size: int) -> int:
@@ -106,6 +119,21 @@ class AnticlusterKernel(Kernel):
         if self._spaeth:
             return _SPAETH_RESTARTS
         return 8 if size <= WIDTH else 2 if size <= THOROUGH_ROWS // 4 else 1
+
+    def _abreast(self, size: int) -> int:
+        """The restarts that run at once. A CPU takes them in turn, and so can stop early."""
+        held = size * (size if self.objective == "dispersion" else self.k)
+        most = 1 if self.tuned else min(_MOST_ABREAST, max(_ABREAST_NUMBERS // held, 1))
+        return min(self._restarts(size), most)
+
+    def _rules(self, rows: Rows, params: Params, layout: Layout, limits: Limits) -> Rules:
+        if not self.repairs:
+            return Strata.of(layout, limits, params.get("category"), self.kinds)
+        packing = Packing.of(layout, limits, params.get("category"), self.kinds)
+        if self.reach is None:
+            return packing
+        pairs = pairs_of(params["apart"], rows.mask, self.reach) if self.reach else params["apart"]
+        return Separation(packing, Rivals.of(pairs, layout))
 
     def _limits(self, n: Any, params: Params) -> Limits:
         if self.sizes in ("given", "bounded"):
@@ -139,7 +167,7 @@ class AnticlusterKernel(Kernel):
         self, key: Array, data: Array, rules: Rules, layout: Layout, possible: Array
     ) -> Outcome:
         """The best outcome of all starts."""
-        resizing = self.linked or self.sizes in ("free", "bounded")
+        resizing = self.repairs or self.sizes in ("free", "bounded")
         searcher: Callable[[Objective], Search] = functools.partial(
             Search, rules=rules, layout=layout, k=self.k, resizing=resizing
         )
@@ -150,38 +178,52 @@ class AnticlusterKernel(Kernel):
             kind = Diversity if self.objective == "diversity" else Variance
             goal = kind.of(data / _unit(data), layout, self.k)
 
-        def attempt(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
-            best, number = carry
-            seed = materialize(lambda: seed_of(jax.random.fold_in(key, number)))
+        restarts, abreast = self._restarts(len(data)), self._abreast(len(data))
+
+        def attempt(number: Array, rival: Outcome) -> Outcome:
+            seed = seed_of(jax.random.fold_in(key, number))
             labels, seed = rules.start(scramble(seed, 0)), scramble(seed, 1)
             if isinstance(goal, Dispersion):
-                found = goal.improve(searcher, labels, seed, best)
-            elif self._spaeth:
-                found = searcher(goal).transfer(labels)
-            else:
-                found = searcher(goal).improve(labels, seed)
+                return goal.improve(searcher, labels, seed, rival)
+            if self._spaeth:
+                return searcher(goal).transfer(labels)
+            return searcher(goal).improve(labels, seed)
+
+        def keep(
+            carry: tuple[Outcome, Array], found: Outcome
+        ) -> tuple[tuple[Outcome, Array], None]:
+            best, number = carry
             # Two starts may reach one partition, and rounding must not choose between them.
             slack = 64 * float(jnp.finfo(best.value.dtype).eps) * jnp.sign(best.value)
-            bar = best._replace(value=best.value * (1 + slack))
-            return choose(found.beats(bar), found, best), number + 1
+            wins = going(carry) & found.beats(best._replace(value=best.value * (1 + slack)))
+            return (choose(wins, found, best), number + 1), None
+
+        def wave(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
+            best, number = carry
+            if abreast == 1:
+                return keep(carry, attempt(number, best))[0]
+            numbers = number + jnp.arange(abreast, dtype=jnp.int32)
+            return lax.scan(keep, carry, jax.vmap(attempt, (0, None))(numbers, best))[0]
 
         def going(carry: tuple[Outcome, Array]) -> Array:
             best, number = carry
             done = (best.excess == 0) & goal.unbeatable(best.value)
-            return possible & ~done & (number < self._restarts(len(data)))
+            return possible & ~done & (number < restarts)
 
         never = jnp.int32(jnp.iinfo(jnp.int32).max)
         nothing = Outcome(
             jnp.zeros_like(layout.mass), jnp.zeros((), data.dtype), never, jnp.asarray(True)
         )
-        return lax.while_loop(going, attempt, (nothing, jnp.int32(0)))[0]
+        return lax.while_loop(going, wave, (nothing, jnp.int32(0)))[0]
 
     def __call__(self, rows: Rows, params: Params) -> Anticlustering:
         n, category = rows.n, params.get("category")
         data, status = self._prepare(rows)
         layout = Layout.of(seed_of(params["key"]), rows.mask, category, params.get("leader"))
+        if self.tuned:
+            layout = dataclasses.replace(layout, transpose=cpu.stored_transpose)
         limits = self._limits(n, params)
-        rules = (Packing if self.linked else Strata).of(layout, limits, category, self.kinds)
+        rules = self._rules(rows, params, layout, limits)
         possible = limits.met_by(n) & (layout.count >= self.k) & (status == 0)
         best = self._best(params["key"], data, rules, layout, possible)
         labels = layout.to_rows(best.labels)
@@ -203,7 +245,7 @@ class AnticlusterKernel(Kernel):
 
     def footprint(self, n: int, d: int) -> float:
         held = 4 * n * d if self.objective in MOMENT_OBJECTIVES else 3 * n * n
-        return float(held + 8 * min(n, WIDTH) ** 2)
+        return float(held + 8 * min(n, WIDTH) ** 2) * self._abreast(n)
 
     def units(self) -> Units | None:
         if self.objective in MOMENT_OBJECTIVES:
@@ -213,10 +255,14 @@ class AnticlusterKernel(Kernel):
     def explain(self, status: Status) -> str:
         if status != Status.INFEASIBLE:
             return self.metric.explain(status)
-        if not self.linked:
+        if not self.repairs:
             return f"the rows cannot fill {self.k} groups of the wanted sizes"
+        parted = self.reach is not None
+        kept = ["the must_link rows together"] * self.linked + [
+            "the cannot_link rows apart"
+        ] * parted
         spread = " and spreads the categories evenly" if self.kinds else ""
         return (
-            f"no partition was found that keeps the must_link rows together and meets the sizes"
-            f"{spread}; loosen sizes with {{'min': ..., 'max': ...}}, or raise restarts"
+            f"no partition was found that keeps {' and '.join(kept)} and meets the sizes{spread}; "
+            f"loosen sizes with {{'min': ..., 'max': ...}}, {'raise k, ' * parted}or raise restarts"
         )

@@ -5,13 +5,13 @@ A *unit* moves as one: a row, or a block of linked rows. Each step of the search
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.clustering.anticluster.shuffle import random_ranks
-from jaxclust.runtime.cpu.compiler import materialize
 
 WIDTH = 128
 
@@ -19,11 +19,6 @@ WIDTH = 128
 def room_for(size: int) -> int:
     """The length of the unit axis: a whole number of windows."""
     return size if size <= WIDTH else size + -size % WIDTH
-
-
-def stored_columns(array: Array) -> Array:
-    """The transpose, laid out in memory as such. Left to itself, XLA only changes the strides."""
-    return materialize(lambda: array.T.ravel()).reshape(array.shape[::-1])
 
 
 class Window(NamedTuple):
@@ -81,12 +76,14 @@ class Layout:
         slot: The unit of each row; `room` on padding.
         mass: The rows in each unit, `(room,)`. Units with none come last.
         count: The number of units that have rows.
+        transpose: `jnp.transpose`, or the CPU's own, for arrays that all pairs of units read.
     """
 
     slot: Array
     mass: Array
     count: Array
     linked: bool
+    transpose: Callable[[Array], Array] = jnp.transpose
 
     @classmethod
     def of(cls, seed: Array, mask: Array, category: Array | None, leader: Array | None) -> "Layout":

@@ -12,10 +12,9 @@ from typing import Any, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jaxclust.clustering.anticluster.layout import Layout, Move, Window, stored_columns
+from jaxclust.clustering.anticluster.layout import Layout, Move, Window
 from jaxclust.clustering.anticluster.shuffle import scramble, uniform
 from jaxclust.core.precision import matmul
-from jaxclust.runtime.cpu.compiler import materialize
 
 Gains = tuple[Array, Array]
 
@@ -70,7 +69,7 @@ class Variance:
 
     shares: Array
     k: int
-    linked: bool
+    layout: Layout
     enough: Array
 
     @classmethod
@@ -79,7 +78,7 @@ class Variance:
         totals = (centred * centred).sum(axis=0)
         enough = _BALANCED * jnp.where(totals > 0, totals, totals.max()).min()
         shares = layout.total(jnp.pad(centred, ((0, 0), (0, 1)), constant_values=1))
-        return cls(shares, k, layout.linked, enough)
+        return cls(shares, k, layout, enough)
 
     def tally(self, labels: Array) -> Array:
         empty = jnp.zeros((self.k, self.shares.shape[1]), self.shares.dtype)
@@ -93,19 +92,16 @@ class Variance:
 
     def _side(self, groups: Array, own: Array) -> tuple[Array, ...]:
         """Units, their groups without them, those groups' present terms, and the rounding."""
-
-        def side() -> tuple[Array, ...]:
-            size, square = jnp.maximum(groups[:, -1], 1), (groups[:, :-1] ** 2).sum(axis=1)
-            slack = 16 * jnp.finfo(own.dtype).eps * (square + (own[:, :-1] ** 2).sum(axis=1))
-            return square / size, slack / size, 1 / size
-
-        return stored_columns(own), stored_columns(groups - own), *materialize(side)
+        size, square = jnp.maximum(groups[:, -1], 1), (groups[:, :-1] ** 2).sum(axis=1)
+        slack = 16 * jnp.finfo(own.dtype).eps * (square + (own[:, :-1] ** 2).sum(axis=1))
+        transpose = self.layout.transpose
+        return transpose(own), transpose(groups - own), square / size, slack / size, 1 / size
 
     def swaps(self, tally: Array, a: Window, b: Window, seed: Array) -> Gains:
         u, rest_u, term_u, slack_u, inverse_u = self._side(tally[a.labels], a.of(self.shares, 0))
         v, rest_v, term_v, slack_v, inverse_v = self._side(tally[b.labels], b.of(self.shares, 0))
         left, right = _squared_sums(rest_u[:-1], v[:-1]), _squared_sums(u[:-1], rest_v[:-1])
-        if self.linked:
+        if self.layout.linked:
             left /= jnp.maximum(rest_u[-1][:, None] + v[-1][None, :], 1)
             right /= jnp.maximum(u[-1][:, None] + rest_v[-1][None, :], 1)
         else:
@@ -152,16 +148,16 @@ class Diversity:
         return jnp.asarray(False)
 
     def _own(self, tally: Array, a: Window) -> Array:
-        return materialize(lambda: tally[a.labels, a.units])
+        return tally[a.labels, a.units]
 
     def _swaps(self, tally: Array, a: Window, b: Window) -> Array:
-        towards_a = materialize(lambda: b.of(tally)[a.labels])
-        towards_b = stored_columns(a.of(tally)[b.labels])
+        towards_a = b.of(tally)[a.labels]
+        towards_b = a.of(tally)[b.labels].T
         own = self._own(tally, a)[:, None] + self._own(tally, b)[None, :]
         return towards_a + towards_b - own - 2 * b.of(a.of(self.matrix, 0))
 
     def _transfers(self, tally: Array, a: Window, groups: Array) -> Array:
-        return stored_columns(a.of(tally)[groups]) - self._own(tally, a)[:, None]
+        return a.of(tally)[groups].T - self._own(tally, a)[:, None]
 
     def swaps(self, tally: Array, a: Window, b: Window, seed: Array) -> Gains:
         return _net(self._swaps(tally, a, b), a.of(self.slack)[:, None] + b.of(self.slack)[None, :])
@@ -198,4 +194,4 @@ class Conflicts(Diversity):
 
 
 def _jitter(seed: Array, stream: int, index: Array) -> Array:
-    return materialize(lambda: 0.25 * uniform(scramble(seed, stream), index))
+    return 0.25 * uniform(scramble(seed, stream), index)

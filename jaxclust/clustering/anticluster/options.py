@@ -1,6 +1,6 @@
-"""What users pass as `sizes`, `categories` and `must_link`, and why it may be impossible."""
+"""What users pass as `sizes` and `categories`, and the ids that name categories and links."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from jaxclust.core.checks import check_choice, is_traced
 from jaxclust.core.inputs import Each, Problems
 from jaxclust.core.kernel import Params
 
-_TABLES = ("pandas", "polars")
+TABLES = ("pandas", "polars")
 _SIZE_FORMS = "'equal', 'free', a list of k sizes, or bounds such as {'min': 4, 'max': [5, 6]}"
 
 
@@ -67,11 +67,11 @@ def read_categories(categories: Any, problems: Problems) -> tuple[Each, int]:
     """Category codes from 0 in each problem, and a static number above them all."""
 
     def convert(name: str, value: Any) -> Any:
-        if library_of(value) in _TABLES and hasattr(value, "columns") and value.shape[1]:
+        if library_of(value) in TABLES and hasattr(value, "columns") and value.shape[1]:
             # One column at a time, since the values of two may not be comparable.
             table = value.iloc if library_of(value) == "pandas" else value
-            return _dense(*(_numbered(name, table[:, j]) for j in range(value.shape[1])))
-        ids = _numbered(name, value)
+            return _dense(*(numbered(name, table[:, j]) for j in range(value.shape[1])))
+        ids = numbered(name, value)
         several = not problems.batched or problems.ragged
         if ids.ndim == 2 and several and ids.shape[1]:
             joint = _dense(ids[:, 0])
@@ -87,57 +87,7 @@ def read_categories(categories: Any, problems: Problems) -> tuple[Each, int]:
     return codes, 1 << top.bit_length()
 
 
-def read_links(must_link: Any, problems: Problems) -> Each:
-    """For each row, the first of the rows that it is linked with."""
-    if _lists_rows(must_link, problems):
-        if problems.ragged:
-            raise ValueError(
-                f"x is a list of {problems.count} problems of different lengths, so must_link "
-                "must be a list with an array of ids for each, one id a row."
-            )
-        if len(must_link) > 1 and all(len(rows) == 1 for rows in must_link):
-            raise ValueError(
-                "must_link holds sets of one row each, which link nothing. "
-                "If it is a column of ids, pass it with one axis."
-            )
-        must_link = _components(must_link, problems.n)
-
-    def convert(name: str, value: Any) -> Any:
-        ids = _numbered(name, value)
-        return _leaders(ids) if ids.ndim and ids.size else ids
-
-    return problems.per_row("must_link", must_link, convert=convert)
-
-
-def _lists_rows(value: Any, problems: Problems) -> bool:
-    """Whether `must_link` holds sets of row numbers, rather than an id for each row."""
-    if is_traced(value) or library_of(value) in _TABLES:
-        return False
-    if not isinstance(value, Sequence) and np.ndim(value) < 2:
-        return False
-    if not all(isinstance(item, set | frozenset) or np.ndim(item) for item in value):
-        return False
-    return not (problems.batched and [len(item) for item in value] == problems.lengths.tolist())
-
-
-def _components(sets: Any, n: int) -> np.ndarray:
-    """An id for each row. Sets that overlap merge."""
-    from scipy.sparse import coo_array, csgraph
-
-    edges = [np.empty((2, 0), np.int64)]
-    for members in sets:
-        rows = np.asarray(list(members))
-        if not rows.size:
-            continue
-        if rows.ndim != 1 or rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= n:
-            raise ValueError(f"must_link holds {members!r}, but rows are numbered 0 to {n - 1}.")
-        edges.append(np.stack([rows[:-1], rows[1:]]).astype(np.int64))
-    first, second = np.concatenate(edges, axis=1)
-    graph = coo_array((np.ones(len(first), bool), (first, second)), shape=(n, n))
-    return csgraph.connected_components(graph, directed=False)[1]
-
-
-def _numbered(name: str, value: Any) -> Any:
+def numbered(name: str, value: Any) -> Any:
     """Ids of any type as numbers in the same order. A missing one becomes -1."""
     if is_traced(value):
         ids = jnp.asarray(value)
@@ -150,7 +100,7 @@ def _numbered(name: str, value: Any) -> Any:
         return array
     import pandas as pd
 
-    if array.dtype.kind == "f" and array.ndim == 1 and library_of(value) in _TABLES:
+    if array.dtype.kind == "f" and array.ndim == 1 and library_of(value) in TABLES:
         array = np.array(value.to_list(), object)  # a null turns integers to floats, which round
     if array.dtype.kind in "US" and not isinstance(value, np.ndarray):
         array = np.asarray(value, dtype=object)  # or NaN among strings would be a string
@@ -176,7 +126,9 @@ def _dense(*keys: Any) -> Any:
     return _by_runs(keys, lambda xp, order, starts: xp.cumsum(starts, axis=-1))
 
 
-def _leaders(ids: Any) -> Any:
+def leaders(ids: Any) -> Any:
+    """For each entry, the first that has its id. A negative id is shared with none."""
+
     def first(xp: Any, order: Any, starts: Any) -> Any:
         place = xp.broadcast_to(xp.arange(ids.shape[-1], dtype=np.int32), ids.shape)
         alone = xp.take_along_axis(ids, order, axis=-1) < 0
@@ -184,17 +136,3 @@ def _leaders(ids: Any) -> Any:
         return xp.take_along_axis(order, start, axis=-1)
 
     return _by_runs((ids,), first)
-
-
-def check_links(k: int, kind: str, params: Params) -> None:
-    """Raise if the blocks of a lone concrete problem plainly cannot be placed."""
-    leader = params["leader"].value[0]
-    n, masses = len(leader), np.bincount(leader)
-    if (units := np.count_nonzero(masses)) < k:
-        raise ValueError(f"must_link leaves {units} sets of rows, too few for k={k} groups.")
-    most = int(params["upper"].max()) if "upper" in params else -(-n // k) if kind == "equal" else n
-    if masses.max() > most:
-        raise ValueError(
-            f"must_link ties {masses.max()} rows to row {masses.argmax()}, itself included, but "
-            f"sizes allows at most {most} in a group. Loosen sizes with {{'min': ..., 'max': ...}}."
-        )

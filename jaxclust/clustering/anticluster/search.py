@@ -12,12 +12,12 @@ from jaxclust.clustering.anticluster.constraints import Rules
 from jaxclust.clustering.anticluster.layout import WIDTH, Layout, Move, Window
 from jaxclust.clustering.anticluster.objectives import Objective
 from jaxclust.clustering.anticluster.shuffle import scramble, uniform
-from jaxclust.runtime.cpu.compiler import materialize
 
 THOROUGH_ROWS = 4096
 """Up to this many rows, every pair of units is compared and the search is a tabu search."""
 
 _QUIET_STEPS = 600  # about so many steps without a gain end a search
+_CLASH_PATIENCE = 8  # times as many, until the rows of `cannot_link` are apart
 _STEPS_PER_CHECK = 32
 _KICK_RATE = 1 / 12
 _BARRED = 2**30
@@ -101,7 +101,7 @@ class Search:
 
         def step(carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
             state, turn, passed, steps = carry
-            a = materialize(lambda: Window.at(state.labels, turn // WIDTH))
+            a = Window.at(state.labels, turn // WIDTH)
             gain, _ = self.objective.transfers(state.tally, a, groups, jnp.uint32(0))
             waiting = (a.units >= turn) & (a.units < layout.count)
             allowed = waiting[:, None] & (a.labels[:, None] != groups[None, :])
@@ -154,7 +154,7 @@ class Search:
         return (outcome.excess == 0) & self.objective.unbeatable(outcome.value)
 
     def _make(self, state: State, move: Move, go: Array | bool = True) -> State:
-        move = materialize(lambda: move._replace(go=move.go * go, swap=move.swap * go))
+        move = move._replace(go=move.go * go, swap=move.swap * go)
         labels = state.labels.at[move.v].add(move.swap * (move.g - move.h))
         return State(
             labels.at[move.u].add(move.go * (move.h - move.g)),
@@ -176,7 +176,7 @@ class Search:
         self, state: State, step: Array, seed: Array, admit: Callable[..., Array] | None = None
     ) -> Offer:
         """The move of least harm and then most gain, among those that `admit` lets pass."""
-        a, b, groups = materialize(lambda: self._meeting(state.labels, step))
+        a, b, groups = self._meeting(state.labels, step)
         repairing, count = self.rules.excess(state.load) > 0, self.layout.count
 
         def best(gains: tuple[Array, Array], harm: Array, to: Array, other: Window | None) -> Offer:
@@ -265,6 +265,8 @@ class Search:
             offer = self._offer(walk.state, walk.step, chance, admit)
             stuck = walk.idle + 1 >= period
             move, go = offer.move, offer.improves | (stuck & (offer.gain > -jnp.inf))
+            # Passing a clash on to another unit does no harm, and is how most of them end.
+            go |= self.rules.clashing(walk.state.load) & (offer.harm == 0)
             rest = 2 + (tenure * uniform(chance, jnp.arange(6, 8, dtype=jnp.int32))).astype(
                 jnp.int32
             )
@@ -289,7 +291,9 @@ class Search:
 
         def going(carry: tuple[_Walk, Outcome]) -> Array:
             walk = carry[0]
-            return (walk.stale < patience) & ~self._done(walk.best) & (walk.step < self._most_steps)
+            repairing = (walk.best.excess > 0) & self.rules.clashing(walk.state.load)
+            hopeful = walk.stale < jnp.where(repairing, _CLASH_PATIENCE * patience, patience)
+            return hopeful & ~self._done(walk.best) & (walk.step < self._most_steps)
 
         zero, first = jnp.int32(0), self._judge(state)
         walk = _Walk(state, first, jnp.zeros_like(state.labels), zero, zero, zero, zero)
