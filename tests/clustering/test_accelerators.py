@@ -13,6 +13,7 @@ import jaxclust
 X = np.zeros((3, 9, 2), np.float32)
 WIDE = np.zeros((3, 200, 40), np.float32)  # enough for strips
 TREES = np.zeros((3, 8, 4), np.float32)
+THIRDS = np.arange(9, dtype=np.int32) % 3
 CPU_ATTRIBUTES = "frontend_attributes|inlineable|xla_cpu"
 
 CALLS = {
@@ -28,6 +29,15 @@ CALLS = {
     "tree_r_squared": lambda z: jaxclust.tree_r_squared(X[0], z),
     "is_class": lambda x: jaxclust.is_class(x, 1, rule="connected"),
     "exact_clusters": lambda x: jaxclust.exact_clusters(x, 4),
+    "anticluster": lambda x: jaxclust.anticluster(x, 2, key=0, objective="kplus", sizes="free"),
+    "anticluster, dispersion": lambda x: jaxclust.anticluster(
+        x, 2, key=0, objective="dispersion", sizes=[4, 5], categories=THIRDS
+    ),
+    "anticluster, links": lambda x: jaxclust.anticluster(
+        x, 3, key=0, objective="diversity", must_link=[[0, 1]], cannot_link=THIRDS
+    ),
+    "certify": lambda x: jaxclust.certify(x, 3, labels=THIRDS),
+    "certify, medoids": lambda x: jaxclust.certify(x, 3, labels=THIRDS, objective="medoids"),
     "string_clusters": lambda x: jaxclust.string_clusters(x, 3),
     "scale": jaxclust.scale,
     "distances": jaxclust.distances,
@@ -75,8 +85,7 @@ def test_a_wide_merge_reads_a_row_of_every_problem_and_copies_no_matrix(method):
 
 def test_only_cpu_modules_import_the_tuning():
     root = Path(jaxclust.__file__).parent
-    for package in ("kmeans", "medoids", "hierarchy", "subsets", "strings", "../geometry"):
-        for path in (root / "clustering" / package).rglob("*.py"):
-            text, parts = path.read_text(), path.relative_to(root).with_suffix("").parts
-            assert "default_backend" not in text, path
-            assert "cpu" in parts or "runtime.cpu" not in text, path
+    for path in [*(root / "clustering").rglob("*.py"), *(root / "geometry").rglob("*.py")]:
+        text, parts = path.read_text(), path.relative_to(root).with_suffix("").parts
+        assert "default_backend" not in text, path
+        assert "cpu" in parts or "runtime.cpu" not in text, path
