@@ -1,7 +1,7 @@
 """Gafner's Table 1 redone: how often each heuristic finds the least sum of squares.
 
 python -m benchmarks.gafner [--problems 10000]       # up to 12 rows, against `exact_clusters`
-python -m benchmarks.gafner --full [--problems 10]   # up to 100 rows, against `certify`
+python -m benchmarks.gafner --full [--problems 5]    # up to 100 rows, against `certify`
 """
 
 import argparse
@@ -137,7 +137,7 @@ def main() -> None:
         show("n", "k", "Proved", "Widest gap", *FULL_METHODS)
         print("|---" * (4 + len(FULL_METHODS)) + "|")
         for n, k in FULL_SIZES:
-            show(n, k, *against_bounds(n, k, args.problems or 10))
+            show(n, k, *against_bounds(n, k, args.problems or 5))
         return
     problems = args.problems or 10_000
     show("n", "k", "Data", "d", *METHODS)

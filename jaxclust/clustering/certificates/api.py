@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxclust.clustering.certificates.cpu import one_lapack_thread
 from jaxclust.clustering.certificates.kernel import RootKernel, StartKernel
 from jaxclust.clustering.certificates.lagrangian import Lagrangian
 from jaxclust.clustering.certificates.relaxation import Relaxation
@@ -115,6 +116,8 @@ def certify(
         if not devices.has_float64(device):
             wide, device = dataclasses.replace(wide, sharding=None), jax.devices("cpu")[0]
             stack.enter_context(jax.default_device(device))
+        if objective == "sse" and device.platform == "cpu":
+            stack.enter_context(one_lapack_thread())
         if problems.batched:
             result = compute(kernel, wide, params)
         else:

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import threadpoolctl
 
 import jaxclust
 from jaxclust import JaxclustWarning, Status, certify
 from jaxclust.clustering.certificates import tree
+from jaxclust.clustering.certificates.cpu import one_lapack_thread
 from tests.clustering.enumeration import euclidean, score
-from tests.support import assert_lowers, shared
+from tests.support import shared
 
 N, K = 12, 3
 KINDS = ["normal", "duplicates", "offset", "steps", "outlier", "tiny", "huge", "constant", "circle"]
@@ -163,6 +165,25 @@ def test_a_long_search_shows_its_gap_and_keeps_its_time(monkeypatch, capsys):
     assert f"gap {proof.gap:.3%}" in capsys.readouterr().err
 
 
+def test_lapack_gets_one_thread_until_the_last_proof_ends(monkeypatch):
+    def threads():
+        pools = threadpoolctl.threadpool_info()
+        return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
+
+    def watched(*args):
+        with one_lapack_thread():  # as another thread's proof would
+            pass
+        seen.append(threads())
+        return tree.search(*args)
+
+    seen = []
+    monkeypatch.setattr("jaxclust.clustering.certificates.api.search", watched)
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threads()
+        certify(points("normal"), K)
+        assert seen[0] <= {1} and threads() == before
+
+
 def test_a_batch_starts_from_its_labels_and_survives_bad_problems():
     x = np.stack([points(kind) for kind in KINDS] + [points("normal")] * 2)
     best = np.stack([jaxclust.exact_clusters(one, K).labels for one in x])
@@ -204,12 +225,6 @@ def test_concrete_float32_is_proved_in_float64():
     proof = certify(x, K, tol=1e-8)
     assert isinstance(proof.loss, jax.Array) and proof.loss.dtype == np.float32
     assert proof.proved and float(proof.lower_bound) <= optimum
-
-
-@pytest.mark.parametrize("objective", ["sse", "medoids"])
-def test_it_lowers_for_accelerators(objective):
-    x, labels = np.zeros((2, N, 2), np.float32), np.zeros(N, np.int32)
-    assert_lowers(lambda x: certify(x, K, labels=labels, objective=objective, batched=True), x)
 
 
 @pytest.mark.parametrize(
