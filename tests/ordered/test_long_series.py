@@ -1,5 +1,7 @@
 """Long series through the public functions, which choose a pruned search for them."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
@@ -41,12 +43,14 @@ def steps(seed, *sizes):
         (Spec(costs.L2), 10**5, 2, "Inequality"),
         (Spec(costs.Poisson), 10**5, 1, "Inequality"),
         (Spec(costs.Poisson), 100, 1, "Dense"),
-        (Spec(costs.Precomputed), 10**5, 1, "Dense"),
+        (Spec(costs.Precomputed), 10**5, 1, "Fisher"),
     ],
 )
 def test_the_search_follows_cost_and_size(spec, n, d, name):
-    assert type(dispatch.penalty_search(spec, n, d)).__name__ == f"{name}Penalty"
-    assert type(dispatch.path_search(spec, n, d, 5)).__name__ == f"{name}Path"
+    for tuned, expected in ((True, name), (False, "Fisher")):
+        spec = dataclasses.replace(spec, tuned=tuned)
+        assert type(dispatch.penalty_search(spec, n, d)).__name__ == f"{expected}Penalty"
+        assert type(dispatch.path_search(spec, n, d, 5)).__name__ == f"{expected}Path"
 
 
 def test_two_long_constant_runs():
@@ -81,7 +85,6 @@ def test_a_smooth_trend_stays_exact():
     np.testing.assert_allclose(path.losses, best[:, -1], 1e-12)
 
 
-@pytest.mark.smoke
 def test_batched_ragged_and_traced_calls_agree():
     x = np.stack([steps(0, 300, 400, 300), steps(1, 990, 10), steps(2, 1000)])
     found = jaxclust.segment(x, penalty=14.0, batched=True)

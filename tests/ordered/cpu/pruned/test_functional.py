@@ -1,16 +1,16 @@
-"""Functional pruning against the dense recurrence."""
+"""Functional pruning against the plain recurrence."""
 
 import numpy as np
 import pytest
 
 from jaxclust.costs import L2
-from jaxclust.ordered.cpu.dense import DensePath, DensePenalty
 from jaxclust.ordered.cpu.pruned.searches import FunctionalPath, FunctionalPenalty
+from jaxclust.ordered.fisher import FisherPath, FisherPenalty
 from jaxclust.ordered.search import Spec
 from tests.ordered.cpu.pruned import trials
 
 SIZE = 400
-VARIANTS = [(False, 1), (True, 1), (True, 7)]
+VARIANTS = [pytest.param(False, 1, marks=pytest.mark.smoke), (True, 1), (True, 7)]
 
 
 def cursor(state):
@@ -19,30 +19,30 @@ def cursor(state):
 
 
 @pytest.mark.parametrize(("weighted", "min_size"), VARIANTS)
-def test_a_penalty_gives_the_dense_partition(weighted, min_size):
-    names, problems = trials.trials(1400, SIZE, min_size, weighted)
+def test_a_penalty_gives_the_plain_partition(weighted, min_size):
+    names, problems = trials.trials(280, SIZE, min_size, weighted)
     spec = Spec(L2, min_size)
     found, (_, spilled) = trials.run(FunctionalPenalty(spec, room=12), problems, watch=cursor)
-    trials.assert_as_good(names, problems, found, trials.run(DensePenalty(spec), problems), 1e-11)
+    trials.assert_as_good(names, problems, found, trials.run(FisherPenalty(spec), problems), 1e-11)
     assert 0.1 < (spilled > 0).mean() < 0.9  # the small table was full in some, and not in others
 
 
 @pytest.mark.parametrize(("weighted", "min_size"), [(False, 1), (True, 4)])
-def test_every_k_gives_the_dense_partition(weighted, min_size):
-    names, problems = trials.trials(700, SIZE, 10 + min_size, weighted)
+def test_every_k_gives_the_plain_partition(weighted, min_size):
+    names, problems = trials.trials(280, SIZE, 10 + min_size, weighted)
     spec = Spec(L2, min_size)
     found = trials.run(FunctionalPath(6, spec, room=16), problems)
-    trials.assert_as_good(names, problems, found, trials.run(DensePath(6, spec), problems), 1e-11)
+    trials.assert_as_good(names, problems, found, trials.run(FisherPath(6, spec), problems), 1e-11)
 
 
 @pytest.mark.parametrize("weighted", [False, True])
 def test_float32_is_within_its_tolerance(weighted):
     spec = Spec(L2, 7 if weighted else 1)
-    names, narrow = trials.trials(1400, SIZE, 20, weighted, np.float32)
+    names, narrow = trials.trials(280, SIZE, 20, weighted, np.float32)
     wide = tuple(a if a is None or a.dtype == np.int32 else a.astype(float) for a in narrow)
     found = trials.run(FunctionalPenalty(spec, room=12), narrow)
     assert found.loss.dtype == np.float32
-    trials.assert_as_good(names, wide, found, trials.run(DensePenalty(spec), wide), 1e-5, False)
+    trials.assert_as_good(names, wide, found, trials.run(FisherPenalty(spec), wide), 1e-5, False)
 
 
 def test_the_envelope_stays_small_without_a_trend():

@@ -90,16 +90,16 @@ def squared_error(x, w, ends):
     return float((w * x * x).sum())
 
 
-def assert_as_good(names, problems, found, dense, rtol, same_ties=True):
-    """Partitions under squared error are as good as the dense search's, and report their loss."""
+def assert_as_good(names, problems, found, plain, rtol, same_ties=True):
+    """Partitions under squared error are as good as the plain recurrence's, and report their loss."""
     x, w, n, penalty = problems
-    np.testing.assert_array_equal(np.isfinite(found.loss), np.isfinite(dense.loss))
-    for index in zip(*np.nonzero(np.isfinite(dense.loss)), strict=True):
-        i, ours, theirs = index[0], found.ends[index], dense.ends[index]
+    np.testing.assert_array_equal(np.isfinite(found.loss), np.isfinite(plain.loss))
+    for index in zip(*np.nonzero(np.isfinite(plain.loss)), strict=True):
+        i, ours, theirs = index[0], found.ends[index], plain.ends[index]
         if same_ties and names[i] in WHOLE_NUMBERS:
             np.testing.assert_array_equal(ours, theirs, f"{names[i]} {index}")
         if np.array_equal(ours, theirs) and np.isclose(
-            found.loss[index], dense.loss[index], rtol, 0
+            found.loss[index], plain.loss[index], rtol, 0
         ):
             continue
         losses = [squared_error(x[i], None if w is None else w[i], e) for e in (ours, theirs)]
