@@ -156,7 +156,9 @@ def test_with_k_equal_to_n_each_row_is_alone(name, n):
     case = CASES[name]
     result = case.call(data(case)[0, :n], n, KEY)
     assert sorted(getattr(result, "labels", result)) == list(range(n))
-    assert getattr(result, "loss", getattr(result, "objective", 0)) == pytest.approx(0, abs=1e-25)
+    # A centre may miss its one row by a rounding. The values lie below 4, so each of the six
+    # squares is at most a few times (4 * 2**-52)**2 = 8e-31.
+    assert getattr(result, "loss", getattr(result, "objective", 0)) == pytest.approx(0, abs=1e-28)
 
 
 def test_tables_of_a_batch_lend_each_other_no_column_names():

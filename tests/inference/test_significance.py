@@ -23,12 +23,14 @@ def run(x, **options):
 @pytest.mark.parametrize("n", [16, 100])
 def test_table_6_5(n):
     row = next(row for row in expected()["table_6_5"]["rows"] if row["n"] == n)
-    ratios = jaxclust.null_distribution(n, 10, key=0).root_ratios
+    ratios = jaxclust.null_distribution(n, 10, key=0, draws=99_999).root_ratios
     error = np.sqrt(ratios.var(axis=0) / row["printed_trials"])
     assert (np.abs(ratios.mean(axis=0) - row["printed_mean"]) < 3 * error).all()
     np.testing.assert_allclose(ratios.mean(axis=0), row["simulated_mean"], atol=0.03)
     beyond = ratios.max(axis=1) > {16: 4.2, 100: 3.64}[n]  # the reference's 95% points
-    assert beyond.mean() == pytest.approx(0.05, abs=0.011)  # four standard errors of both
+    # Those points come from 10,000 draws or more, so the rate has a standard error of at most
+    # sqrt(0.05 * 0.95 * (1 / 10_000 + 1 / 99_999)) = 0.0023. This allows three and a half.
+    assert beyond.mean() == pytest.approx(0.05, abs=0.008)
 
 
 def test_p_values_follow_their_definition():

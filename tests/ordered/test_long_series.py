@@ -67,9 +67,9 @@ def test_float32_keeps_its_digits_over_a_million_rows():
     x, w = (x + rng.integers(3, size=n)).astype(np.float32), np.full(n, 0.1, np.float32)
     narrow = jaxclust.segment(x, penalty=3.0, weights=w)
     assert narrow.loss.dtype == np.float32
-    assert narrow.k == 4
-    true_ends = np.array([500_000, 501_000, 751_000, n])
-    assert squared_error(x, w, narrow.ends) <= squared_error(x, w, true_ends)
+    wide = jaxclust.segment(x.astype(float), penalty=3.0, weights=w.astype(float))
+    assert narrow.k == wide.k == 4
+    np.testing.assert_allclose(squared_error(x, w, narrow.ends), wide.loss, 1e-6)
     np.testing.assert_allclose(narrow.loss, squared_error(x, w, narrow.ends), 1e-6)
 
 

@@ -81,7 +81,7 @@ def test_other_costs_reach_the_plain_optimum(name):
     n, penalty = problems[2:]
     ours, best = (p.loss + penalty * (p.ends < n[:, None]).sum(axis=1) for p in (found, plain))
     np.testing.assert_allclose(ours, best, rtol=1e-10)
-    assert (found.ends == plain.ends).all(axis=1).mean() >= 0.5  # the rest are tied
+    assert (found.ends == plain.ends).all(axis=1).mean() > 0.6  # the rest are tied
     assert dropped.any()
 
 
