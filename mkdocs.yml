@@ -4,7 +4,7 @@ site_description: Change points and optimal clustering for many problems at once
 theme:
   name: material
   font: false
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  features: [navigation.sections, toc.integrate, navigation.footer, content.code.copy]
   palette:
     primary: white
 
