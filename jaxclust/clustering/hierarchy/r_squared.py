@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxclust.clustering.hierarchy.cpu import dense as cpu
 from jaxclust.clustering.hierarchy.trees import INVALID, Tree, padded_tree
 from jaxclust.core import frames
 from jaxclust.core.checks import is_traced
@@ -51,17 +50,12 @@ class TreeRSquared(Result):
 
 
 class _RSquared(Kernel):
-    tuned: bool = False
-
     def __call__(self, rows: Rows, params: Params) -> TreeRSquared:
         tree, places = Tree.of(params["z"], rows), jnp.arange(rows.size, dtype=jnp.int32)
         weights = rows.weights / moments.safe_unit(rows.weights.max())
         x = moments.deviations(rows.x / moments.safe_unit(jnp.abs(rows.x).max()), weights)
         x = x / moments.safe_unit(jnp.abs(x).max())
-        if self.tuned:
-            losses = cpu.merge_losses(x, weights, tree.children, tree.n)
-        else:
-            losses = _merge_losses(x, weights, tree)
+        losses = _merge_losses(x, weights, tree)
         losses = jnp.where(places < tree.n - 1, losses[jnp.maximum(tree.n - 2 - places, 0)], 0)
         between = jnp.concatenate([jnp.zeros(1, x.dtype), jnp.cumsum(losses)[:-1]])
         scatter = between[tree.n - 1]

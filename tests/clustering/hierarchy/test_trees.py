@@ -103,7 +103,7 @@ def explained(x, labels, weights):
     return 1 - sum(scatter(labels == j) for j in set(labels)) / scatter(labels >= 0)
 
 
-def test_r_squared_by_its_definition(kernel):
+def test_r_squared_by_its_definition():
     weights = RNG.integers(0, 3, N).astype(float)
     for z in TREES.values():
         fit = tree_r_squared(X, z, weights=weights)
