@@ -103,7 +103,8 @@ def certify(
         )
 
     single = problems.dtype == np.float32
-    kernel = RootKernel(relaxation, measure, single)
+    options = relaxation, measure, single and measure.precomputed
+    kernel = RootKernel(*options)
     if traced or problems.batched:
         rounds = 1e9 * seconds / relaxation.steps / relaxation.work(1.0 + problems.lengths)
         params["rounds"] = Each(np.clip(rounds, 1, _MOST_ROUNDS).astype(np.int32))
@@ -121,7 +122,7 @@ def certify(
         if problems.batched:
             result = compute(kernel, wide, params)
         else:
-            instance = compute(StartKernel(relaxation, measure, single), wide, params)
+            instance = compute(StartKernel(*options), wide, params)
             if instance.status[0] == Status.OUT_OF_DOMAIN:
                 measure.check(problems)
             instance = deliver(instance, dataclasses.replace(wide, sharding=None), kernel)

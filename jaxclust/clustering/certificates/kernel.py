@@ -32,12 +32,12 @@ class StartKernel(Kernel):
     """Makes the `Instance`. Its params are "key", "tol" and perhaps "labels".
 
     Attributes:
-        single: The user gave float32, so a precomputed matrix is checked to that precision.
+        float32_matrix: The user gave a matrix in float32, so it is checked to that precision.
     """
 
     relaxation: Relaxation
     metric: Metric
-    single: bool
+    float32_matrix: bool
 
     @property
     def _medoids(self) -> bool:
@@ -45,8 +45,7 @@ class StartKernel(Kernel):
 
     def __call__(self, rows: Rows, params: Params) -> Any:
         relaxation, real, dtype = self.relaxation, rows.mask, rows.x.dtype
-        narrow = self.single and self.metric.precomputed
-        given = Rows(rows.x.astype(jnp.float32), None, rows.n) if narrow else rows
+        given = Rows(rows.x.astype(jnp.float32), None, rows.n) if self.float32_matrix else rows
         distances, status = self.metric.matrix(given)
         distances = distances.astype(dtype)
         length = safe_unit(distances.max())
