@@ -14,7 +14,7 @@ X = np.zeros((3, 9, 2), np.float32)
 WIDE = np.zeros((3, 200, 40), np.float32)  # enough for strips
 TREES = np.zeros((3, 8, 4), np.float32)
 THIRDS = np.arange(9, dtype=np.int32) % 3
-CPU_ATTRIBUTES = "frontend_attributes|inlineable|xla_cpu"
+CPU_ATTRIBUTES = "inlineable|xla_cpu"
 
 CALLS = {
     "kmeans": lambda x: jaxclust.kmeans(x, 3, key=0).predict(x),
@@ -57,7 +57,10 @@ def exported(name, platforms):
 
 @pytest.mark.parametrize("name", CALLS)
 def test_exports_hold_nothing_for_a_cpu(name):
-    assert not re.search(f"{CPU_ATTRIBUTES}|xf64>|callback", exported(name, ["cuda", "tpu"]))
+    text = exported(name, ["cuda", "tpu"])
+    assert not re.search(f"{CPU_ATTRIBUTES}|xf64>|callback", text)
+    # JAX itself tags its eigendecompositions so.
+    assert set(re.findall(r"frontend_attributes = \{(\w+)", text)) <= {"num_batch_dims"}
 
 
 def test_an_export_for_a_cpu_is_tuned():

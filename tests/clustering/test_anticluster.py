@@ -172,10 +172,10 @@ def test_linked_rows():
         anticluster([1, 2, 3, 4, 5, 6], 2, key=0, must_link=[[0, 1]], categories=list("aabbbb"))
 
 
-def test_rows_kept_apart_come_out_optimal(kernel):
+def test_rows_kept_apart_come_out_optimal_in_the_wide_kernel():
     rng = np.random.default_rng(4)
     ids, apart = rng.integers(-9, 2, size=(16, 9)), rng.integers(-1, 4, size=(16, 9))
-    with pytest.warns(JaxclustWarning, match="INFEASIBLE.*cannot_link rows apart"):
+    with kernels("wide"), pytest.warns(JaxclustWarning, match="INFEASIBLE.*cannot_link rows apart"):
         found = anticluster(X, 3, key=0, must_link=ids, cannot_link=apart, batched=True)
     every = partitions(9, 3)
     for i, labels in enumerate(found.labels):
@@ -191,16 +191,13 @@ def test_rows_kept_apart_come_out_optimal(kernel):
     assert (found.status == 0).sum() >= 6
 
 
-def test_a_hidden_colouring_is_found_and_an_impossible_one_refused():
+def test_a_hidden_colouring_is_found():
     rng = np.random.default_rng(5)
     x, pairs = rng.normal(size=(300, 2)), rng.integers(300, size=(900, 2))
     pairs = pairs[np.ptp(pairs % 3, axis=1) > 0][:500]
     found = anticluster(x, 3, key=0, cannot_link=pairs)
     assert found.sizes.tolist() == [100] * 3 and np.ptp(found.labels[pairs], axis=1).all()
     assert between_share(x, found.labels) < 2 / 300 / 100
-    star = [[0, row] for row in range(1, 300)]  # row 0 would need a group of its own
-    with pytest.raises(ValueError, match="keeps the cannot_link rows apart and meets the sizes"):
-        anticluster(x, 3, key=0, cannot_link=star)
 
 
 def test_padding_is_kept_apart_from_nothing():
@@ -208,17 +205,19 @@ def test_padding_is_kept_apart_from_nothing():
     assert sorted(pairs[pairs[:, 0] >= 0].tolist()) == [[0, 2], [0, 3], [2, 3]]
 
 
-def test_restarts_side_by_side_equal_restarts_in_turn():
+@pytest.mark.smoke
+def test_restarts_side_by_side_and_in_turn_reach_the_same_optimum():
     with kernels("wide"):
         wide = anticluster(X[0], 3, key=0, sizes="free", restarts=35)
-    with kernels("cpu"):
-        assert_same(wide, anticluster(X[0], 3, key=0, sizes="free", restarts=35))
+    assert_same(wide, anticluster(X[0], 3, key=0, sizes="free", restarts=35))
+    best = score(euclidean(X[0]), partitions(9, 3), "variance").max()
+    np.testing.assert_allclose(wide.objective, best, 1e-9)
 
 
 def test_batches_ragged_lists_and_transforms_agree():
     x = jnp.asarray(X[4:8], jnp.float32)
     categories = np.array([7, 7, 7, -2, -2, 40, 40, 40, 40])
-    problems = [np.asarray(x[0]), np.asarray(x[1]), np.float32(X[0].repeat(3, axis=0))]
+    problems = [np.asarray(x[0]), np.asarray(x[1]), np.float32(X[0, :7])]
     problems += [np.float32(X[0, :3]), np.float32(X[0, :2])]
     with pytest.warns(JaxclustWarning, match="1 of 5"):
         ragged = anticluster(

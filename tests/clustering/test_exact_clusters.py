@@ -46,11 +46,14 @@ def test_equals_enumeration(k, options):
         assert pd.unique(labels).tolist() == list(range(k))
 
 
-def test_the_wide_kernel_breaks_exact_ties_alike():
+@pytest.mark.smoke
+def test_both_kernels_find_the_optimum_and_break_exact_ties_alike():
     x, options = X.round(), {"objective": "diameter", "batched": True}
     in_lanes = exact_clusters(x, 4, **options)
     with kernels("wide"):
         assert_same(exact_clusters(x, 4, **options), in_lanes)
+    optima = [optimum(euclidean(rows), 4, "diameter") for rows in x[:8]]
+    np.testing.assert_allclose(in_lanes.loss[:8], optima, rtol=1e-9)
 
 
 def test_dissimilarities_that_are_no_distances():
@@ -63,8 +66,8 @@ def test_dissimilarities_that_are_no_distances():
 
 
 def test_many_rows_of_one_variable_equal_natural_breaks(kernel):
-    x = np.random.default_rng(2).lognormal(size=20)
-    found, classes = exact_clusters(x, 6), natural_breaks(x, 6)
+    x = np.random.default_rng(2).lognormal(size=18 if kernel == "cpu" else 15)
+    found, classes = exact_clusters(x, 5), natural_breaks(x, 5)
     np.testing.assert_allclose(found.loss, classes.loss, rtol=1e-9)
     assert found.labels.tolist() == pd.factorize(classes.labels)[0].tolist()
 

@@ -1,6 +1,5 @@
 """`string_clusters` against a plain listing of its candidates, and Gafner's claims."""
 
-import itertools
 from fractions import Fraction
 
 import jax
@@ -14,7 +13,14 @@ from jaxclust.clustering.strings.counts import candidate_count
 from tests.clustering.enumeration import euclidean, partitions, score, sizes_of
 from tests.support import compiles_nothing, expected
 
-VARIANTS = list(itertools.product(("newdyna", "dynarao"), (False, True)))
+VARIANTS = [  # the wide kernel meets each method and each reading once
+    ("cpu", "newdyna", False),
+    ("cpu", "newdyna", True),
+    ("cpu", "dynarao", True),
+    ("wide", "newdyna", True),
+    pytest.param("cpu", "dynarao", False, marks=pytest.mark.smoke),
+    pytest.param("wide", "dynarao", False, marks=pytest.mark.smoke),
+]
 
 
 def candidates(distances, k, medoids, wide):
@@ -46,7 +52,7 @@ def four_medoids(distances):
     return pam(distances, jnp.ones(len(distances)), 4)[0]
 
 
-@pytest.mark.parametrize(("method", "wide"), VARIANTS)
+@pytest.mark.parametrize(("kernel", "method", "wide"), VARIANTS, indirect=["kernel"])
 def test_returns_the_best_candidate(method, wide, kernel):
     rng = np.random.default_rng(0)
     problems = [rng.normal(size=(8, 3)) for _ in range(12)]

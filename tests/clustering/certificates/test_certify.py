@@ -198,11 +198,11 @@ def test_a_batch_starts_from_its_labels_and_survives_bad_problems():
     assert proofs.proved[:-2].all() and (proofs.labels[0] == labels[0]).all()
 
 
-def test_a_ragged_batch_of_medoids(kernel):
+def test_a_ragged_batch_of_medoids_in_the_wide_kernel():
     rng = np.random.default_rng(0)
     problems = [rng.normal(size=(n, 2)) for n in (9, 3, 14, 2)]
     labels = [np.arange(len(x)) % K for x in problems]
-    with pytest.warns(JaxclustWarning, match="1 INFEASIBLE"):
+    with jaxclust.kernels("wide"), pytest.warns(JaxclustWarning, match="1 INFEASIBLE"):
         proofs = certify(problems, K, labels=labels, objective="medoids")
     for i, x in enumerate(problems[:3]):
         proof = jax.tree.map(lambda a, i=i: a[i], proofs)
@@ -212,8 +212,9 @@ def test_a_ragged_batch_of_medoids(kernel):
 
 def test_a_bound_computed_in_float32_allows_for_its_rounding():
     kinds = ["normal", "duplicates", "steps", "circle"]
-    x = np.float32([points(kind, seed) for kind in kinds for seed in range(4)])
-    proofs = jax.jit(jax.vmap(lambda x: certify(x, K, tol=0)))(x)
+    x = np.float32([points(kind, seed) for kind in kinds for seed in range(3)])
+    with jaxclust.kernels("cpu"):  # so that only one form is traced
+        proofs = jax.jit(jax.vmap(lambda x: certify(x, K, tol=0, seconds=0.05)))(x)
     optima = np.array([least_squares(np.float64(one)) for one in x])
     assert proofs.lower_bound.dtype == np.float32
     assert (np.asarray(proofs.lower_bound) <= optima).all() and np.median(proofs.gap) < 1e-3

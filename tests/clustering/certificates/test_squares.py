@@ -36,6 +36,7 @@ def test_no_partition_violates_a_star():
     np.testing.assert_allclose(sides.max(axis=0), 0, atol=1e-15)
 
 
+@pytest.mark.smoke
 def test_any_dual_point_bounds_every_partition_that_meets_the_decisions():
     rng, bound, close = np.random.default_rng(0), jax.jit(lower_bound), 0
     link, part = jax.jit(Decisions.link), jax.jit(Decisions.part)

@@ -72,6 +72,7 @@ def test_equals_scipy_and_the_notes(method):
         np.testing.assert_allclose(z[:, 2], examples["other_linkage_heights"][method])
 
 
+@pytest.mark.smoke
 def test_ties_fall_as_in_scipy_and_the_tree_draws(kernel):
     z = tree(GRID, "complete")
     np.testing.assert_allclose(z, hierarchy.linkage(GRID, "complete"))

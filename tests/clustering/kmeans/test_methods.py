@@ -24,6 +24,7 @@ def peer(start):
     return KMeans(len(start), init=start, n_init=1, tol=0)
 
 
+@pytest.mark.smoke
 def test_lloyd_equals_scikit_learn(kernel):
     for x, fit in zip(X, from_first_rows(X, "lloyd"), strict=True):
         theirs = peer(x[:5]).fit(x)
@@ -41,7 +42,9 @@ def test_the_screen_changes_no_label():
     oracles.assert_consistent(fit, x)
 
 
-@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize(
+    "method", ["macqueen", pytest.param("exchange", marks=pytest.mark.smoke), "hartigan-wong"]
+)
 def test_transfers_equal_the_plain_algorithm(method, kernel):
     for x, fit in zip(X, from_first_rows(X, method), strict=True):
         first = oracles.squares(x, x[:5]).argmin(axis=1)

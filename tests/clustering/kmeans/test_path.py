@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks import mssc
-from jaxclust import kernels, kmeans_path
+from jaxclust import kmeans_path
 from jaxclust.core.frames import problem_of
 from tests.clustering.kmeans import oracles
 from tests.support import assert_same, shared
@@ -43,13 +43,6 @@ def test_every_k_is_a_full_clustering(paths):
             oracles.assert_no_move_pays(fit, X[i])
     with pytest.raises(ValueError, match="max_k=6"):
         paths.at(7)
-
-
-def test_the_wide_kernel_finds_the_same_losses(paths):
-    with kernels("wide"):
-        wide = kmeans_path(X, 6, key=0, batched=True)
-    np.testing.assert_allclose(wide.losses, paths.losses, atol=1e-12)
-    assert wide.k.tolist() == paths.k.tolist()
 
 
 def test_each_problem_at_its_own_k(paths):
