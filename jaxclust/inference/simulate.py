@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxclust.core.checks import check_count, check_memory, default_settings, is_traced
 from jaxclust.core.keys import as_key
+from jaxclust.core.status import warn
 from jaxclust.inference import hosts, programs
 from jaxclust.inference.checkpoint import Checkpoint
 from jaxclust.inference.identity import describe, resume, runs_of
@@ -97,7 +98,15 @@ def simulate(
 
 
 def _trace(trial: Callable[[jax.Array], Any], key: Any) -> tuple[programs.Program, list[Any]]:
-    program, constants = programs.trace(trial, jax.ShapeDtypeStruct((), key.dtype))
+    try:
+        program, constants = programs.trace(trial, jax.ShapeDtypeStruct((), key.dtype))
+    except TypeError as error:
+        if "Tracer" in repr(error):
+            error.add_note(
+                "simulate compiles the trial with jax.jit. Draw from its key with jax.random, "
+                "compute with jax.numpy, and use jnp.where in place of if."
+            )
+        raise
     if not jax.tree.leaves(program.outputs):
         raise ValueError(f"trial returned {program.outputs!r}, which holds no array to collect.")
     return program, constants
@@ -123,6 +132,11 @@ def _study(
     if checkpoint is not None:
         store = Checkpoint(checkpoint, describe(trial, program, constants, key))
         done = resume(store, arrays, replicates)
+    if reps > 1 and _ignores_key(program):
+        warn(
+            "trial does not use its key, so all replicates are the same. It is compiled, and "
+            "NumPy's random numbers are drawn only once: draw with jax.random and the key."
+        )
     shared = hosts.process_count() > 1 and len(chunks) > 1
     own = chunks[jax.process_index() :: jax.process_count()] if shared else chunks
     with progress_bar(sum(c.stop - c.start for c in own), "trials", progress) as bar:
@@ -141,6 +155,12 @@ def _study(
     if store is not None:
         store.tidy()
     return _as_returned(program.outputs, arrays)
+
+
+def _ignores_key(program: programs.Program) -> bool:
+    jaxpr = program.jaxpr
+    read = [*jaxpr.outvars, *(value for eqn in jaxpr.eqns for value in eqn.invars)]
+    return not program.opaque and not any(value is jaxpr.invars[-1] for value in read)
 
 
 def _fill(

@@ -123,3 +123,11 @@ def test_bad_arguments(changes, error, text):
 def test_a_traced_study_has_no_checkpoint(tmp_path):
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda key: simulate(moments, 5, key=key, checkpoint=tmp_path))(1)
+
+
+def test_a_trial_that_draws_with_numpy_is_told_to_use_jax():
+    rng = np.random.default_rng(0)
+    with pytest.warns(jaxclust.JaxclustWarning, match="does not use its key"):
+        simulate(lambda key: jnp.asarray(rng.normal(size=3)).mean(), 5, key=0)
+    with pytest.raises(TypeError, match=r"with jax\.random"):
+        simulate(lambda key: np.random.default_rng(key).normal(), 5, key=0)
