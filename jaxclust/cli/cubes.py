@@ -42,13 +42,17 @@ def open_dataset(name: str) -> xr.Dataset:
 def choose(dataset: xr.Dataset, args: argparse.Namespace) -> tuple[xr.DataArray, Any]:
     """The variable that --var names and the times that --time names, or the only likely ones."""
     names = [name for name, v in dataset.items() if v.ndim and v.dtype.kind in "biuf"]
-    if args.var is not None and args.var not in names:
-        raise ValueError(f"{args.file} has no numeric variable {args.var!r}, only {listed(names)}.")
+    var = args.var
+    if var is not None and var not in names:
+        alike = [name for name in names if str(name).lower() == var.lower()]
+        if len(alike) != 1:
+            raise ValueError(f"{args.file} has no numeric variable {var!r}, only {listed(names)}.")
+        var = alike[0]
     timed = [name for name in names if args.time or _times(dataset[name])] or names
-    if args.var is None and len(timed) != 1:
+    if var is None and len(timed) != 1:
         which = f"Pass --var and one of {listed(timed)}." if timed else "None of them is numeric."
         raise ValueError(f"{args.file} has {len(dataset)} variables. {which}")
-    array = dataset[args.var or timed[0]]
+    array = dataset[var or timed[0]]
     times = args.time or _times(array)
     known = [*array.dims, *(n for n, c in array.coords.items() if c.ndim == 1 and n not in c.dims)]
     if len(times) != 1 or times[0] not in known:

@@ -108,6 +108,10 @@ def observe(x: Any, time: Any, batched: bool) -> Observed:
         ragged = len({len(part) for part in x}) > 1
         if ragged or (batched and library_of(x[0]) in ("pandas", "polars")):
             return _in_time_order(_from_list(x, time))
+    if not batched and library_of(x) == "xarray":
+        if len(x.sizes) > 2:
+            raise ValueError(f"x is a cube of {tuple(x.sizes)}. Use jaxclust.xarray.detect.")
+        x = x.to_pandas()  # with its coordinate as the index
     if not batched:
         x, time = _split_table(x, time)
         x = np.full(1, np.nan) if hasattr(x, "__len__") and np.shape(x) == (0,) else x

@@ -39,7 +39,7 @@ def test_the_command_saves_what_the_function_returns(run, cube, source, target):
 
 
 def test_json_a_table_and_a_map(run, cube):
-    found = run("detect cube.nc --var ndvi --json --out changes.csv --plot map.png").json
+    found = run("detect cube.nc --var NDVI --json --out changes.csv --plot map.png").json
     assert (found["tested"], found["no_answer"]) == (29, {"EMPTY": 1})
     assert found["changed"] >= 12 and found["largest"][0]["date"] == "2019-01-01"
     table = pd.read_csv("changes.csv", parse_dates=["date"])

@@ -6,6 +6,7 @@ from scipy.stats import false_discovery_control
 
 import jaxclust
 from jaxclust import JaxclustWarning, Status
+from jaxclust.detection.inputs import observe
 from jaxclust.xarray import detect, discoveries
 from tests.xarray.cubes import DATES, LOSS, by_pixel, plainly, round_trip
 
@@ -192,3 +193,10 @@ def test_bands_change_together_whatever_their_units(cube):
 def test_bad_input_is_named_at_the_call(cube, spoil, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         detect(spoil(cube), **options)
+
+
+def test_one_pixel_brings_its_dates_to_detect_and_a_cube_is_sent_here(cube):
+    observed = observe(cube[::-1, 0, 0], None, batched=False)
+    assert (observed.time[0] == DATES).all() and observed.columns == ["ndvi"]
+    with pytest.raises(ValueError, match=r"jaxclust\.xarray\.detect"):
+        jaxclust.detect(cube)
