@@ -14,7 +14,7 @@ from jaxclust.core.arrays import Packed, as_numbers
 from jaxclust.core.checks import check_choice
 from jaxclust.core.status import MEANINGS, Status, warn
 from jaxclust.tables.frames import Columns, Frame, Picked, nullable
-from jaxclust.tables.sorting import gather, number_series, sort_rows
+from jaxclust.tables.sorting import gather, merge_runs, number_series, sort_rows
 from jaxclust.tables.times import as_time, combine, find_time
 from jaxclust.tables.wording import counted
 
@@ -120,13 +120,7 @@ class LongTable:
         columns = [_as_numbers(name, self.frame.series(name)) for name in names]
         x = columns[0][:, None] if len(columns) == 1 else np.stack(columns, axis=1)
         x = x if self._order is None else gather(x, self._order)
-        if self._merged is None:
-            return x
-        seen = ~np.isnan(x)
-        totals = np.add.reduceat(np.where(seen, x, 0.0), self._merged)
-        counts = np.add.reduceat(seen, self._merged, dtype=int)
-        with np.errstate(invalid="ignore"):
-            return totals / (counts if self._repeats == "mean" else counts > 0)
+        return x if self._merged is None else merge_runs(x, self._merged, self._repeats == "mean")
 
     @functools.cached_property
     def times(self) -> np.ndarray | None:

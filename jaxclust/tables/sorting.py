@@ -36,6 +36,14 @@ def gather(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return found
 
 
+def merge_runs(x: np.ndarray, firsts: np.ndarray, mean: bool, axis: int = 0) -> np.ndarray:
+    """The sum or the mean of the observed values in each run that starts at `firsts`, or NaN."""
+    dtype, seen = x.dtype if x.dtype.kind == "f" else np.dtype(float), ~np.isnan(x)
+    counts = np.add.reduceat(seen, firsts, axis, dtype)
+    totals = np.add.reduceat(np.where(seen, x, 0), firsts, axis, dtype)
+    return totals / np.where(counts > 0, counts if mean else 1, dtype.type(np.nan))
+
+
 def _rank(column: pd.Series) -> tuple[np.ndarray, int]:
     """The rank of each entry among the distinct ones, and their count. Nulls come last."""
     spans = shares(len(column))

@@ -13,7 +13,7 @@ from jaxclust.tables.frames import Frame
 from jaxclust.tables.reading.cells import MISSING_WORDS, Kind, kind_of
 from jaxclust.tables.reading.dates import dates_from_numbers, month_numbers, read_dates
 from jaxclust.tables.reading.options import ReadOptions
-from jaxclust.tables.reading.roles import DATE, role_by_name
+from jaxclust.tables.reading.roles import role_by_name
 from jaxclust.tables.reading.sources import from_frame
 from jaxclust.tables.reading.timeline import time_columns
 from jaxclust.tables.wording import listed
@@ -61,9 +61,8 @@ def as_time(name: Hashable, column: pd.Series, alone: bool = True) -> pd.Index:
 
 def _written_dates(name: Hashable, column: pd.Series) -> pd.Index | None:
     """Numbers such as 20240131 as dates, since they do not step evenly from month to month."""
-    if role_by_name(str(name)) not in (DATE, "month", "week", "day") or not column.count():
-        return None
-    if not 15e4 <= column.min() <= column.max() < 22e6:
+    first = column.head(_SAMPLE).dropna().to_numpy(float)
+    if not (len(first) and 15e4 <= first.min() <= first.max() < 22e6 and dates_from_numbers(first)):
         return None
     codes, distinct = pd.factorize(column)
     if (found := dates_from_numbers(distinct.to_numpy(float))) is None:

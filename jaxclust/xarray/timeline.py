@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxclust.detection.timeline import as_times
+from jaxclust.tables.times import as_time
 
 _CF_UNITS = {"D": "days", "s": "seconds", "ms": "milliseconds", "us": "microseconds"}
 
@@ -104,11 +105,12 @@ def _read(coord: xr.DataArray) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
         comment = f"a decimal year in the {index[0].calendar} calendar"
         return time, years, {"comment": comment}
     try:
-        time = as_times(index)
-    except TypeError:
+        time = as_times(as_time(coord.name, pd.Series(index)))
+    except ValueError:
         raise TypeError(
-            f"{coord.name!r} holds labels such as {index[0]!r}, which have no order in time. "
-            f"Give it dates or numbers, or drop it to go by rows: array.drop_vars({coord.name!r})."
+            f"{coord.name!r} holds labels such as {index[0]!r}, which have no certain order in "
+            "time. Give it dates or numbers, or drop it to go by rows: "
+            f"array.drop_vars({coord.name!r})."
         ) from None
     if time.dtype.kind in "Mm":
         return time, pd.Index(time).to_numpy(), {}

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxclust.tables.sorting import merge_runs
+
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 _RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
 _NOT_INHERITED = (*_PACKING, *_RANGES, "nodata", "coordinates", "grid_mapping")
@@ -69,23 +71,15 @@ def _within_range(values: xr.Variable, array: xr.DataArray) -> xr.Variable:
 
 
 def merged(values: xr.Variable, dim: Hashable, firsts: np.ndarray, mean: bool) -> xr.Variable:
-    """The sum or the mean of the observed values in each run of rows that starts at `firsts`."""
-    dtype = values.dtype if values.dtype.kind == "f" else np.dtype(float)
-
-    def merge(block: np.ndarray) -> np.ndarray:
-        seen = ~np.isnan(block)
-        counts = np.add.reduceat(seen, firsts, axis=-1, dtype=dtype)
-        totals = np.add.reduceat(np.where(seen, block, 0), firsts, axis=-1, dtype=dtype)
-        return totals / np.where(counts > 0, counts if mean else 1, dtype.type(np.nan))
-
+    """`merge_runs` along a dimension."""
     return xr.apply_ufunc(
-        merge,
+        lambda block: merge_runs(block, firsts, mean, axis=-1),
         values,
         input_core_dims=[[dim]],
         output_core_dims=[[dim]],
         exclude_dims={dim},
         dask="parallelized",
-        output_dtypes=[dtype],
+        output_dtypes=[values.dtype if values.dtype.kind == "f" else float],
         dask_gufunc_kwargs={"output_sizes": {dim: len(firsts)}},
     )
 
