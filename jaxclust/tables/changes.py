@@ -48,8 +48,8 @@ def detect(
     Returns:
         A table of `frame`'s kind, sorted by the columns `by`, which come first. A change has the
         columns of `Changes.to_frame`, and `changed`: whether its series is among the discoveries.
-        A series has `n`, `k`, `p_value`, `changed`, the `time` and `size` of its largest change,
-        `model`, `period`, the count of `outliers`, `status` and `reason`.
+        A series has `n`, `k`, `p_value`, `changed`, the `time`, `kind` and `size` of its largest
+        change, `model`, `period`, the count of `outliers`, `status` and `reason`.
 
     Examples:
         >>> import jaxclust
@@ -100,6 +100,9 @@ def series_table(long: LongTable, found: Changes, fdr: float) -> Any:
     table: Columns = {"k": nullable(found.k), "p_value": found.p_value}
     table["changed"] = found.discoveries(fdr)
     table["time"] = long.when(series, np.where(found.k > 1, found.ends[series, largest], -1))
+    counts = np.maximum(found.k - 1, 0)
+    places = np.where(counts > 0, np.cumsum(counts) - counts + largest, -1)
+    table["kind"] = Picked(found.to_frame()["kind"].to_numpy(str), places)
     table |= long.per_value("size", sizes[series, largest])
     table["model"] = Picked(_MODELS, np.asarray(found.model))
     table["period"] = found.period
@@ -107,11 +110,16 @@ def series_table(long: LongTable, found: Changes, fdr: float) -> Any:
     return long.summary(table, found.status)
 
 
+def relative_sizes(found: Changes) -> np.ndarray:
+    """The size of each change of a batch in units of the noise, in the column that moves most."""
+    noise = np.nansum(np.atleast_3d(found.spreads), axis=1) / np.maximum(found.k, 1)[:, None]
+    sizes = np.abs(np.atleast_3d(found.sizes)) / np.where(noise > 0, noise, 1)[:, None]
+    return np.nan_to_num(sizes, nan=0).max(axis=2)
+
+
 def largest_changes(found: Changes) -> np.ndarray:
-    """For each series, the number of its largest change. Columns count in units of their noise."""
-    noise = np.nansum(found.spreads, axis=1, keepdims=True)
-    sizes = np.nan_to_num(np.abs(found.sizes) / np.where(noise > 0, noise, 1), nan=-1)
-    return sizes.max(axis=2).argmax(axis=1) if sizes.size else np.zeros(len(sizes), int)
+    """For each series the number of its largest change, or 0 if it has none."""
+    return np.pad(relative_sizes(found), [(0, 0), (0, 1)]).argmax(axis=1)
 
 
 def row_columns(long: LongTable, found: Changes) -> Columns:

@@ -1,6 +1,7 @@
 """`detect` for every pixel of a cube."""
 
 import dataclasses
+import enum
 from collections.abc import Hashable
 from typing import Any, ClassVar
 
@@ -11,14 +12,27 @@ from jaxclust.core.checks import check_count, check_fraction
 from jaxclust.core.results import fields
 from jaxclust.detection import api
 from jaxclust.detection.results import Changes, Model
+from jaxclust.tables.changes import largest_changes
 from jaxclust.xarray.cube import ENDS, LABELS, STATUS, Cube, K, field_of, flags
 from jaxclust.xarray.pixels import CHANGE, ROW, SEGMENT, Field, Method
 from jaxclust.xarray.values import georeference
 
+
+class Kind(enum.IntEnum):
+    """What moved at a change, as `Changes.to_frame` has it in words."""
+
+    LEVEL = 0
+    SLOPE = 1
+    LEVEL_AND_SLOPE = 2
+    SPREAD = 3
+
+
+_KINDS = {kind.name.lower().replace("_", " "): kind for kind in Kind}
 _OF_A_CHANGE = {
     "date": "first date after",
     "low": "earliest likely date of",
     "high": "latest likely date of",
+    "kind": "what moved at",
     "size": "size of",
     "before": "level before",
     "after": "level after",
@@ -62,9 +76,9 @@ def detect(
 
     Returns:
         A Dataset with the maps `k`, `p_value`, `status`, `model` and `period`; the maps `date`,
-        `low`, `high`, `size`, `before` and `after` of each pixel's largest change; the same for all
-        changes, as `change_date` and so on along `change`; and `ends`, `slopes` and `spreads`
-        along `segment`. Where there is nothing to say, they hold NaN, NaT or -1.
+        `low`, `high`, `kind`, `size`, `before` and `after` of each pixel's largest change; the same
+        for all changes, as `change_date` and so on along `change`; and `ends`, `slopes` and
+        `spreads` along `segment`. Where there is nothing to say, they hold NaN, NaT or -1.
 
     Examples:
         >>> import jaxclust, numpy as np, xarray as xr
@@ -126,8 +140,13 @@ def _fields(cube: Cube, by_row: bool) -> dict[str, Field]:
     table = {"k": K, "p_value": Field(cube.dtype, {"long_name": "p-value of no change"})}
     for prefix, which, axes in (("", "the largest", ()), ("change_", "each", (CHANGE,))):
         for name, words in _OF_A_CHANGE.items():
-            kind = cube.date if "date" in words else cube.measure
-            table[prefix + name] = kind(f"{words} {which} change", *axes)
+            title = f"{words} {which} change"
+            if name == "kind":
+                table[prefix + name] = dataclasses.replace(flags(title, Kind), axes=axes)
+            else:
+                table[prefix + name] = (cube.date if "date" in words else cube.measure)(
+                    title, *axes
+                )
     slope = f"rise of each segment in one {step or 'unit of time'}"
     table |= {
         "ends": ENDS,
@@ -148,6 +167,9 @@ def _fields(cube: Cube, by_row: bool) -> dict[str, Field]:
 class _Detect(Method):
     always_gaps: ClassVar[bool] = True
 
+    def least_batch(self, n: int) -> int:
+        return 512 if n <= 1024 else 2  # `detect` takes a smaller batch one series at a time
+
     def solve(self, x: Any, *extras: Any, traced: bool = False) -> Changes:
         options: dict[str, Any] = self.options.copy()
         if traced:
@@ -159,11 +181,9 @@ class _Detect(Method):
         real = np.arange(found["low"].shape[1])[None] < found["k"][:, None] - 1
         found |= {"date": np.where(real, found["ends"][:, :-1], -1), "size": found["sizes"]}
         found |= {name: self.timeline.at(found[name]) for name in ("date", "low", "high")}
-        size = np.abs(found["sizes"])
-        if size.ndim == 3:  # columns may differ in units, so compare them in units of their noise
-            noise = np.fmax.reduce(found["spreads"], axis=1, keepdims=True)
-            size = np.linalg.norm(size / np.where(noise > 0, noise, 1), axis=2)
-        largest = np.where(real, size, -1).argmax(axis=1) if real.shape[1] else 0
+        found["kind"] = np.full(real.shape, -1, np.int32)
+        found["kind"][real] = [_KINDS[words] for words in result.to_frame()["kind"].tolist()]
+        largest = largest_changes(result)
         for name in _OF_A_CHANGE:
             lists = Field(found[name].dtype, {}).resized(found[name], real.shape[1] or 1)
             found |= {name: lists[np.arange(len(x)), largest], f"change_{name}": lists}

@@ -74,6 +74,10 @@ class Method(abc.ABC):
     """A batch without gaps runs another program. To keep a pixel's answer free of its neighbours,
     either every batch gets a gap, or pixels with and without gaps go in batches of their own."""
 
+    def least_batch(self, n: int) -> int:
+        """The fewest pixels of `n` rows that are solved at full speed."""
+        return 2
+
     @abc.abstractmethod
     def solve(self, x: Any, *extras: Any, traced: bool = False) -> Any:
         """The result for a batch `(count, n)` or `(count, n, d)`."""
@@ -119,8 +123,9 @@ class Solver:
         device, count, sizes = devices.default_device(), math.prod(grid), self.sizes(self.room)
         chosen_device = jax.default_device.value
         budget = _BATCH_VALUES.get(device.platform, _ACCELERATOR_BATCH_VALUES)
-        width = power_below(min(budget / math.prod(self.shape), 2 * self.pixels))
-        width, kind = max(width, 2), (repr(self.method.options), self.shape, block.dtype)
+        width = max(budget / math.prod(self.shape), self.method.least_batch(self.shape[0]))
+        width = power_below(min(width, 2 * self.pixels))
+        kind = (repr(self.method.options), self.shape, block.dtype)
         out = {
             name: np.full((count, *(sizes[a] for a in field.axes)), field.blank, field.dtype)
             for name, field in self.fields.items()
@@ -162,8 +167,9 @@ class Solver:
 
     def _batches(self, block: np.ndarray, size: int) -> Iterator[np.ndarray]:
         """The flat indices of the pixels of each batch. Empty pixels are in none."""
-        gaps = np.isnan(block).any(axis=-1) if len(self.shape) == 2 else np.isnan(block)
-        empty, gappy = gaps.all(axis=-1).ravel(), gaps.any(axis=-1).ravel()
+        # By reductions, which make no mask as large as a memory-mapped cube.
+        rows = block.min(axis=-1) if len(self.shape) == 2 else block
+        empty, gappy = (np.isnan(f.reduce(rows, axis=-1)).ravel() for f in (np.fmax, np.maximum))
         for kind in [~empty] if self.method.always_gaps else [~gappy, gappy & ~empty]:
             pixels = np.flatnonzero(kind)
             while len(pixels):

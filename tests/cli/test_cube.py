@@ -100,3 +100,12 @@ def test_a_large_file_is_read_in_small_tiles(stored):
     array.encoding["preferred_chunks"] = stored
     n, *sides = cubes.in_tiles(array, "time").data.chunksize
     assert n == 200 and 2**12 < np.prod(sides) <= 2**14
+
+
+def test_a_turn_is_not_told_as_a_small_step(run):
+    cube = stack()
+    cube[:, 2] -= 0.02 * np.maximum(np.arange(60) - 30, 0)[:, None]
+    cube.to_netcdf("cube.nc")
+    out = run("detect cube.nc --out changes.csv").out
+    assert " changed in slope, half between 2018" in out and " fell, by a median of 0.4" in out
+    assert pd.read_csv("changes.csv").query("y == 840")["kind"].mode().item() == "slope"

@@ -29,8 +29,9 @@ def test_each_series_gets_the_answer_that_it_gets_alone():
         if len(wanted):
             largest = wanted.loc[wanted["size"].abs().idxmax()]
             assert (line["time"], line["size"]) == (largest["time"], pytest.approx(largest["size"]))
+            assert line["kind"] == largest["kind"]
         else:
-            assert pd.isna(line["time"]) and pd.isna(line["size"]) and not line["changed"]
+            assert line[["time", "kind", "size"]].isna().all() and not line["changed"]
         assert rows.loc[part.index, "segment"].tolist() == alone.labels.tolist()
         assert rows.loc[part.index, "outlier"].tolist() == alone.outliers.tolist()
         np.testing.assert_allclose(rows.loc[part.index, "fitted"], alone.fitted)

@@ -50,6 +50,18 @@ def test_every_pixel_has_the_answer_of_detect(cube):
     assert found.k[3, 0] >= 3 and found["size"][3, 0] < -0.6
 
 
+def test_kind_tells_a_step_from_a_turn_and_from_a_change_of_spread(cube):
+    after = np.arange(60) - 30
+    cube[:, 2, 0] += 0.02 * np.maximum(after, 0)
+    cube[:, 2, 1] = np.random.default_rng(1).normal(0.7, np.where(after < 0, 0.01, 0.2))
+    found = detect(cube)
+    meanings = found.kind.flag_meanings.split()
+    kinds = [meanings[found.kind.values[pixel]] for pixel in [(0, 0), (2, 0), (2, 1)]]
+    assert kinds == ["level", "slope", "spread"]
+    assert (found.kind == -1).equals(found.k < 2)
+    assert (found.change_kind >= 0).sum("change").equals((found.k - 1).clip(0))
+
+
 def test_coordinates_attributes_and_the_input_are_kept(cube):
     before = cube.copy(deep=True)
     found = detect(cube)
@@ -99,6 +111,8 @@ def test_times_may_be_any_coordinate_along_a_dimension(cube, changes):
         (None, LOSS),
         (2016 + np.arange(60) / 12, 2019),
         (DATES.strftime("%Y-%m-%d"), DATES[LOSS]),
+        (DATES.strftime("%d.%m.%Y"), DATES[LOSS]),
+        (DATES.strftime("%Y%m%d").astype(int), DATES[LOSS]),
         (DATES.to_period("M"), DATES[LOSS]),
         (DATES.tz_localize("Etc/GMT-2"), DATES[LOSS] - pd.Timedelta(hours=2)),
         (DATES + pd.Timedelta(123_456_789, "ns"), DATES[LOSS] + pd.Timedelta(123_456_789, "ns")),

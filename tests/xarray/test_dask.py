@@ -14,23 +14,26 @@ import jaxclust
 from jaxclust.runtime import batching, selection
 from jaxclust.xarray import detect, natural_breaks, pixels, segment
 from tests.support import compiles_nothing
-from tests.xarray.cubes import round_trip
+from tests.xarray.cubes import round_trip, stack
 
 
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
+    cache = os.environ.get("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.mktemp("programs")))
     with (
         dask.config.set(temporary_directory=tmp_path_factory.mktemp("workers")),
         LocalCluster(
             n_workers=2,
             threads_per_worker=1,
             processes=True,
+            env={"JAX_COMPILATION_CACHE_DIR": cache},
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
+        client.submit(detect, stack()).result()  # one worker compiles for all
         yield client
 
 

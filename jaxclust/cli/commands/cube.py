@@ -17,17 +17,15 @@ from jaxclust.cli.report import Report
 from jaxclust.core.status import MEANINGS, Status
 from jaxclust.runtime.progress import progress_bar
 from jaxclust.tables.wording import counted
+from jaxclust.xarray.changes import Kind
 from jaxclust.xarray.cube import field_of
 from jaxclust.xarray.values import savable
 
-_MAPS = ("k", "p_value", "date", "low", "high", "size", "before", "after", "model", "period")
+_MAPS = ["k", "p_value", "date", "low", "high", "kind", "size", "before", "after"]
+_MAPS += ["model", "period"]
 _TABLE_FLAGS = (
     *("example", "columns", "by", "joint", "encoding", "sep", "decimal", "date_order", "header"),
     *("skip_lines", "na", "sheet"),
-)
-_KINDS = (
-    *(("fell", -1, False), ("rose", 1, False)),
-    *(("fell in spread", -1, True), ("rose in spread", 1, True)),
 )
 _MOST_SHOWN = 5
 _MOST_LAYERS = 4
@@ -118,16 +116,17 @@ def _describe_changes(maps: xr.Dataset, fdr: float) -> tuple[list[str], dict[str
         f"{len(changed):,} of {counted(tested, 'pixel')} changed, "
         f"at a false discovery rate of {100 * fdr:g}%."
     ]
-    for verb, sign, spread in _KINDS:
-        alike = (np.sign(flat["size"]) == sign) & (
-            (flat["model"] == jaxclust.Model.SPREAD) == spread
-        )
-        if len(own := changed[alike[changed]]):
-            dates = np.sort(flat["date"][own])
-            first, last = _text(dates[len(own) // 4]), _text(dates[-1 - len(own) // 4])
-            when = f"mostly at {first}" if first == last else f"half between {first} and {last}"
-            size = abs(np.median(flat["size"][own]))
-            lines.append(f"  {len(own):,} {verb}, by a median of {size:.3g}, {when}.")
+    turned, spread = flat["kind"] == Kind.SLOPE, flat["kind"] == Kind.SPREAD
+    verbs = np.where(flat["size"][changed] < 0, "fell", "rose").astype(object)
+    verbs[spread[changed]] += " in spread"
+    verbs[turned[changed]] = "changed in slope"  # whose size, the jump, is about zero
+    for verb in pd.Series(verbs).value_counts().index:
+        own = changed[verbs == verb]
+        dates = np.sort(flat["date"][own])
+        first, last = _text(dates[len(own) // 4]), _text(dates[-1 - len(own) // 4])
+        when = f"mostly at {first}" if first == last else f"half between {first} and {last}"
+        size = f"by a median of {abs(np.median(flat['size'][own])):.3g}, " * int(not turned[own[0]])
+        lines.append(f"  {len(own):,} {verb}, {size}{when}.")
     largest = changed[np.argsort(-np.abs(flat["size"][changed]), kind="stable")[:_MOST_SHOWN]]
     records = []
     lines += ["", "The largest changes:"] * bool(len(largest))
@@ -136,10 +135,12 @@ def _describe_changes(maps: xr.Dataset, fdr: float) -> tuple[list[str], dict[str
         place = {str(dim): _text(maps[dim].values[j]) for dim, j in at}
         own = {name: _text(flat[name][i]) for name in ("date", "low", "high")}
         own |= {name: flat[name][i] for name in ("size", "before", "after", "p_value", "k")}
+        own["kind"] = Kind(flat["kind"][i]).name.lower().replace("_", " ")
         records.append({"pixel": place} | own)
         where = ", ".join(f"{dim} {label}" for dim, label in place.items())
         p = "p < 1e-9" if own["p_value"] < 1e-9 else f"p = {own['p_value']:.2g}"
-        lines.append(f"  {where or 'The series'}: {own['size']:+.3g} at {own['date']} ({p})")
+        what = "a new slope" if turned[i] else f"{own['size']:+.3g}{' in spread' * int(spread[i])}"
+        lines.append(f"  {where or 'The series'}: {what} at {own['date']} ({p})")
     codes, counts = np.unique(flat["status"][flat["k"] < 0], return_counts=True)
     failed = {Status(code): int(count) for code, count in zip(codes, counts, strict=True)}
     lines += [""] * bool(failed)
@@ -151,14 +152,15 @@ def _describe_changes(maps: xr.Dataset, fdr: float) -> tuple[list[str], dict[str
 def _table(maps: xr.Dataset) -> pd.DataFrame:
     """A row for each pixel that is not empty, with names in place of codes."""
     maps = maps.drop_vars([name for name, coord in maps.coords.items() if not coord.ndim])
-    status, model = field_of(maps, "status").name, field_of(maps, "model").name
+    status, model, kind = (field_of(maps, name).name for name in ("status", "model", "kind"))
     if maps.changed.ndim:
         table = maps.to_dataframe(maps.changed.dims).reset_index()
     else:
         table = maps.expand_dims("pixel").to_dataframe()
     table = table[table[status] != Status.EMPTY].reset_index(drop=True)
     table[status] = table[status].map({int(code): code.name for code in Status})
-    table[model] = table[model].map({int(code): code.name.lower() for code in jaxclust.Model})
+    for name, codes in ((model, jaxclust.Model), (kind, Kind)):
+        table[name] = table[name].map({int(c): c.name.lower().replace("_", " ") for c in codes})
     return table
 
 

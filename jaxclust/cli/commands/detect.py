@@ -44,7 +44,7 @@ def run(args: argparse.Namespace, table: Table) -> Report:
         found = changes.find_changes(long, **options)
     fdr = args.fdr or args.alpha
     changed = found.discoveries(fdr)
-    ranked = np.lexsort((-_strength(found), found.p_value, ~changed))
+    ranked = np.lexsort((-changes.relative_sizes(found).sum(axis=1), found.p_value, ~changed))
     ranked = ranked[found.status[ranked] == 0]
 
     def one(i: int) -> Changes:
@@ -157,12 +157,6 @@ def _repeated(layout: Layout, rows: np.ndarray, count: int) -> str:
         f"{by or 'and the column that names them'}. To merge such rows, pass --repeats sum or "
         "--repeats mean."
     )
-
-
-def _strength(found: Changes) -> np.ndarray:
-    """How far each series moves beside its noise, which ranks those whose p-values tie."""
-    noise = np.nansum(found.spreads, axis=1) / np.maximum(found.k, 1)[:, None]
-    return (np.nansum(np.abs(found.sizes), axis=1) / np.where(noise > 0, noise, 1)).max(axis=1)
 
 
 def _describe(title: str, one: Changes) -> list[str]:
