@@ -87,11 +87,17 @@ def take(value: Any, chosen: np.ndarray, size: int, fill: Any = 0, axes: int = 1
 def merge(results: list[Any], members: list[np.ndarray]) -> Any:
     """One batched result in input order. Shorter fields are padded with -1 or NaN."""
     order = np.argsort(np.concatenate(members), kind="stable")
+    places = np.split(np.argsort(order), np.cumsum([len(own) for own in members[:-1]], dtype=int))
 
     def join(*parts: Any) -> Any:
         shape = tuple(max(sizes) for sizes in zip(*(p.shape[1:] for p in parts), strict=True))
-        padded = [pad_to(p, (len(p), *shape), blank(p.dtype)) for p in parts]
-        return namespace(parts).concatenate(padded)[order]
+        if (xp := namespace(parts)) is not np:
+            padded = [pad_to(p, (len(p), *shape), blank(p.dtype)) for p in parts]
+            return xp.concatenate(padded)[order]
+        whole = np.full((len(order), *shape), blank(parts[0].dtype), np.result_type(*parts))
+        for part, rows in zip(parts, places, strict=True):
+            whole[rows, *map(slice, part.shape[1:])] = part
+        return whole
 
     in_order = len(results) == 1 and (np.diff(order) == 1).all()
     return results[0] if in_order else jax.tree.map(join, *results)
