@@ -107,7 +107,9 @@ def row_places(ax: Axes, index: pd.Index, ties: bool = False) -> np.ndarray:
         if isinstance(index, pd.DatetimeIndex):
             ax.xaxis_date(index.tz)
             locator = ax.xaxis.get_major_locator()
-            ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator, index.tz))
+            formatter = matplotlib.dates.ConciseDateFormatter(locator, index.tz)
+            formatter.offset_formats[2] = "%Y"  # the last tick's month would seem to label all
+            ax.xaxis.set_major_formatter(formatter)
             return matplotlib.dates.date2num(index.tz_convert(None) if index.tz else index)
         if index.dtype.kind in "iuf":
             ax.xaxis.set_major_locator(

@@ -162,7 +162,8 @@ def _draw_fit(ax: Axes, one: Changes, j: int, places: np.ndarray, fitted: np.nda
             line = level + slopes[i] * (time[rows] - time[row])
         if seasonal:
             style: dict[str, Any] = {"color": "C0", "alpha": 0.55, "linewidth": 0.9}
-            ax.plot(places[rows], fitted[rows], label=f"{hidden}fit with season", **style)
+            curve = _broken(places[rows], fitted[rows], np.zeros(len(line), bool))
+            ax.plot(*curve, label=f"{hidden}fit with season", **style)
         if one.model == Model.SPREAD:
             band = (fitted[rows] - 2 * spreads[i], fitted[rows] + 2 * spreads[i])
             ax.fill_between(
