@@ -60,13 +60,13 @@ class Points:
     The searches reach the rows only through these methods, which `cpu.points` overrides.
 
     Attributes:
-        x: The rows.
+        data: The rows.
         w: Weights of at most 1, or None if each of the first `n` rows weighs 1.
         n: The count of real rows.
         used: The count of clusters, if that is traced and arrays have slots to spare.
     """
 
-    x: Array
+    data: Array
     w: Array | None
     n: Array
     used: Array | None = None
@@ -89,9 +89,18 @@ class Points:
         w = None if rows.w is None else rows.w / origin.heaviest
         return cls(x, w, jnp.asarray(rows.n, jnp.int32)), origin
 
+    @property
+    def x(self) -> Array:
+        """All rows."""
+        return self.convert(self.data)
+
+    def convert(self, rows: Array) -> Array:
+        """Some rows of `data`, as points."""
+        return rows
+
     def row(self, i: Array) -> Array:
         """One row."""
-        return get(self.x, i)
+        return self.convert(get(self.data, i)[None])[0]
 
     def weight(self, i: Array) -> Any:
         """The weight of one real row."""
@@ -100,13 +109,13 @@ class Points:
     @property
     def counted(self) -> Array:
         """True on the rows that have weight."""
-        real = jnp.arange(len(self.x), dtype=jnp.int32) < self.n
+        real = jnp.arange(len(self.data), dtype=jnp.int32) < self.n
         return real if self.w is None else self.w > 0
 
     @property
     def weights(self) -> Array:
         """The weights as an array."""
-        return self.counted.astype(self.x.dtype) if self.w is None else self.w
+        return self.counted.astype(self.data.dtype) if self.w is None else self.w
 
     def in_use(self, values: Array, otherwise: Any) -> Array:
         """`values`, with an entry or row for each slot, replaced in the slots that are spare."""
@@ -157,7 +166,7 @@ class Points:
             The row at which it stopped, the two values of `look` there, and `notes` with the
             label of each row that was looked at. It may stop at a row that needs no attention.
         """
-        window = jnp.arange(min(len(self.x), _WINDOW), dtype=jnp.int32)
+        window = jnp.arange(min(len(self.data), _WINDOW), dtype=jnp.int32)
         rows = jnp.minimum(after + 1 + window, self.n - 1)
         flags, labels = jax.vmap(look)(rows)
         at = jnp.where(flags, window, window[-1]).min()

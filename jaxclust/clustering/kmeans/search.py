@@ -100,7 +100,10 @@ class KMeans(StagedKernel):
         return self.finish(rows, params, (problem, best))
 
     def start(self, rows: Rows, params: Params) -> Any:
-        problem = Problem(*(cpu.points_of(rows, self.k) if self.tuned else Points.of(rows)))
+        by_lloyd = self.method == "lloyd"
+        problem = Problem(
+            *(cpu.points_of(rows, self.k, by_lloyd) if self.tuned else Points.of(rows))
+        )
         (size, d), dtype = rows.x.shape, rows.x.dtype
         blank = Descent.before(jnp.zeros(size, jnp.int32), jnp.zeros((self.k, d), dtype))
         return problem, Best(blank, jnp.full((), jnp.inf, dtype), jnp.zeros(size, dtype))
@@ -169,7 +172,7 @@ class KMeans(StagedKernel):
         """Go on with a search until it converges or has made `max_iter` passes in all."""
         if self.method != "lloyd":
             return points.run(functools.partial(transfers, method=self.method), start, max_iter)
-        if self.tuned and not cpu.is_small(points.x, self.k):
+        if self.tuned and not cpu.is_small(points.data, self.k):
             return lloyd_by_changes(points, start, max_iter)
         return points.run(lloyd, start, max_iter)
 
@@ -179,7 +182,7 @@ class KMeans(StagedKernel):
         """The start of search number `stage`: a fresh one, or a change to the best so far."""
         points = problem.points
         k: Any = self.k if points.used is None else points.used
-        restarts, swaps = self.effort(rows.n, points.x.shape[1], k)
+        restarts, swaps = self.effort(rows.n, points.data.shape[1], k)
         key: Any = None
         draws: Any = None
         if "key" in params:
@@ -220,7 +223,7 @@ class KMeans(StagedKernel):
         """The labels of a start, if it has any, and its centres."""
         points, origin = problem.points, problem.origin
         if self.init == "centers":
-            far = 2.0 ** (jnp.finfo(points.x.dtype).maxexp // 2 - 12)  # with a finite square
+            far = 2.0 ** (jnp.finfo(points.data.dtype).maxexp // 2 - 12)  # with a finite square
             return None, jnp.clip(jnp.nan_to_num(origin.enter(params["start"])), -far, far)
         if self.init == "density":
             if "radius" in params:
@@ -235,8 +238,8 @@ class KMeans(StagedKernel):
         elif self.init == "sum-score":
             labels = starts.sum_scores(points, k)
         else:
-            labels = starts.random_partition(len(points.x), k, key)
-        anchors = jnp.zeros((self.k, points.x.shape[1]), points.x.dtype)
+            labels = starts.random_partition(len(points.data), k, key)
+        anchors = jnp.zeros((self.k, points.data.shape[1]), points.data.dtype)
         anchors = points.run(grouping.measure, labels, anchors)[0].centers
         labels, groups = points.run(grouping.regroup, labels, anchors)
         return labels, groups.centers

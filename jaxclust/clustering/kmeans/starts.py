@@ -43,7 +43,7 @@ def seeds(points: Points, draws: Array, greedy: bool) -> Array:
         first, draws = step
         merit = jnp.where(first, 1, gaps if greedy else (gaps > 0).astype(w.dtype))
         drawn = points.run(_sample, w, merit, jnp.where(first, draws[0], draws))
-        rows = points.x[drawn]
+        rows = points.convert(points.data[drawn])
         after = jnp.minimum(gaps[None], pairwise.squared(rows.T, columns))
         best = lax.argmin(points.total(after * w[None]), 0, jnp.int32)
         return get(after, best), get(rows, best)
@@ -103,7 +103,7 @@ def default_radius(points: Points, k: Any) -> Array:
     squares = jnp.square(moments.deviations(points.x, w)).sum(axis=1)
     return (
         jnp.sqrt((w * squares).sum() / w.sum())
-        * jnp.asarray(k, w.dtype) ** (-1 / points.x.shape[1])
+        * jnp.asarray(k, w.dtype) ** (-1 / points.data.shape[1])
         / 2
     )
 

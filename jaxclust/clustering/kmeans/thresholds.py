@@ -107,7 +107,7 @@ def _merge(points: Points, state: State, below: Array) -> State:
 
 def _pass(points: Points, state: State, first: Array, limits: Limits, may_open: Array) -> State:
     """Visit the rows from `first` on. A step passes over those that would change nothing."""
-    eps, (below, above) = jnp.finfo(points.x.dtype).eps, limits
+    eps, (below, above) = jnp.finfo(points.data.dtype).eps, limits
 
     def step(carry: tuple[State, Array]) -> tuple[State, Array]:
         state, after = carry
@@ -160,7 +160,7 @@ class MacQueen(Kernel):
     def _search(self, points: Points, limits: Limits) -> tuple[State, Array]:
         """Passes until one changes nothing. If merges keep undoing them, openings are stopped."""
         k, no = self.k, jnp.asarray(False)
-        index = jnp.arange(len(points.x), dtype=jnp.int32)
+        index = jnp.arange(len(points.data), dtype=jnp.int32)
         seeds = (jnp.arange(self.slots, dtype=jnp.int32) < k).astype(jnp.int32)
         centers = jnp.pad(points.x[:k], ((0, self.slots - k), (0, 0)))
         start = State(

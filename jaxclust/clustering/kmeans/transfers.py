@@ -118,7 +118,7 @@ def _costs(
 
 def _pays(points: Points, groups: Groups, move: Move, exact: bool) -> Array:
     """Whether the move gains more than rounding could explain, and leaves a cluster behind."""
-    (i, home, target), eps = move, jnp.finfo(points.x.dtype).eps
+    (i, home, target), eps = move, jnp.finfo(points.data.dtype).eps
     saving, cost = _costs(points, groups, move, exact)
     out, into = _costs(points, groups, move, exact, error=True)
     mass = get(groups.mass, home)

@@ -26,21 +26,37 @@ class CpuPoints(Points):
     """`Points` on a CPU.
 
     Attributes:
+        pending: An origin that is still to be taken out of `data`, which spares a copy: over
+            a quarter of the memory that Lloyd's method takes.
         finder: What `nearest` reads: the rows as columns, or a screen if they are many.
     """
 
+    pending: Origin | None = None
     finder: Array | Screen | None = None
 
     def for_centers(self, k: int) -> "CpuPoints":
         """The points, ready for `nearest` with `k` centres."""
-        finder = self.x.T if is_small(self.x, k) else Screen.of(self, k)
+        finder = self.x.T if is_small(self.data, k) else Screen.of(self, k)
         return dataclasses.replace(self, finder=finder)
+
+    def convert(self, rows: Array) -> Array:
+        return rows if self.pending is None else self.pending.enter(rows)
 
     def nearest(self, centers: Array) -> Array:
         if isinstance(self.finder, Screen):
             return self.finder.nearest(self, centers)
         assert self.finder is not None
         return self.nearest_to(self.finder, centers)
+
+    def gaps(self, labels: Array, centers: Array) -> Array:
+        if self.pending is None:
+            return super().gaps(labels, centers)
+
+        # Row by row, or XLA converts all rows ahead of a loop that seldom runs.
+        def of_row(i: Array, out: Array) -> Array:
+            return put(out, row_sums(jnp.square(self.row(i) - get(centers, get(labels, i)))), i)
+
+        return repeat(self.n, of_row, jnp.zeros(len(labels), centers.dtype))
 
     def tally(self, labels: Array, anchors: Array, squares: bool = False) -> Sums:
         blank = jnp.zeros_like(anchors)
@@ -106,9 +122,11 @@ def is_small(x: Array, k: int) -> bool:
     return size * k * (d + 2) * (8 if d > 32 else 1) <= _SMALL_WORK
 
 
-def points_of(rows: Rows, k: int) -> tuple[CpuPoints, Origin]:
-    """`Points.of`, ready for `k` centres."""
+def points_of(rows: Rows, k: int, reads_few: bool) -> tuple[CpuPoints, Origin]:
+    """`Points.of` for `k` centres. A search that `reads_few` rows converts them as it goes."""
     points, origin = CpuPoints.of(rows)
+    if reads_few and not (rows.padded or is_small(rows.x, k)):
+        points = dataclasses.replace(points, data=rows.x, pending=origin)
     return points.for_centers(k), origin
 
 

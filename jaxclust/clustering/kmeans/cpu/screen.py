@@ -36,20 +36,20 @@ class Screen(NamedTuple):
     @classmethod
     def of(cls, points: Points, k: int) -> "Screen":
         """The screen for these rows and `k` centres."""
-        size = len(points.x)
+        size = len(points.data)
         count = -(-size // max(_SCREEN_TILE // k, 64))
         width = -(-size // count)
         count = -(-size // width)
         # Any middle and factor give right answers; these make most of them certain.
         n = jnp.maximum(points.n, 1)
         picks = jnp.arange(256, dtype=jnp.int32) * jnp.maximum(n // 256, 1) % n
-        sample = points.x[picks]
+        sample = points.convert(points.data[picks])
         middle = sample.mean(axis=0)
         extent = jnp.abs(sample - middle[None]).max()
         factor = 1 / jnp.where(extent > 0, extent, 1)
 
         def tile(first: Array) -> tuple[Array, Array]:
-            rows = lax.dynamic_slice_in_dim(points.x, first, width)
+            rows = points.convert(lax.dynamic_slice_in_dim(points.data, first, width))
             near = ((rows - middle[None]) * factor).astype(jnp.float32)
             ones = jnp.ones((1, width), jnp.float32)
             return jnp.concatenate([near.T, ones]), jnp.square(near).sum(axis=1)
@@ -75,7 +75,7 @@ class Screen(NamedTuple):
         # Since |c| <= |x| + sqrt(D), that is within `rounding` times (D + 4 |x|^2).
         rounding = (d + 8) * float(jnp.finfo(jnp.float32).eps)
 
-        size, width = len(points.x), self.norms.shape[1]
+        size, width = len(points.data), self.norms.shape[1]
 
         def screen(i: Array, labels: Array) -> Array:
             scores, norms = matmul(terms, get(self.tiles, i)), get(self.norms, i)
