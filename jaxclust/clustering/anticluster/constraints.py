@@ -157,11 +157,11 @@ class Strata:
         assert self.category is not None
         kind = a.of(self.category)
         if table.shape[1] <= len(kind):  # whole rows are quicker to gather than single cells
-            room = (self.most[groups] - table[groups]).T[kind]
+            room = self.layout.transpose(self.most[groups] - table[groups])[kind]
         else:
             cells = groups[None, :], kind[:, None]
             room = self.most[cells] - table[cells]
-        spare = table[a.labels, kind] - self.fewest[a.labels, kind]
+        spare = self.layout.once(lambda: table[a.labels, kind] - self.fewest[a.labels, kind])
         return jnp.minimum(room, spare[:, None])
 
     def swaps(self, load: Any, a: Window, b: Window) -> Array:
@@ -169,7 +169,7 @@ class Strata:
             return jnp.asarray(False)
         there, back = self._leeway(load[1], a, b.labels), self._leeway(load[1], b, a.labels)
         differ = a.of(self.category)[:, None] != b.of(self.category)[None, :]
-        return differ & (jnp.minimum(there, back.T) <= 0)
+        return differ & (jnp.minimum(there, self.layout.transpose(back)) <= 0)
 
     def transfers(self, load: Any, a: Window, groups: Array) -> Array:
         sizes, table = load

@@ -1,14 +1,15 @@
 """What anticlustering does differently on a CPU, besides taking its restarts one at a time."""
 
-from jax import Array
+import dataclasses
 
+from jaxclust.clustering.anticluster.layout import Layout
 from jaxclust.runtime.cpu.compiler import materialize
 
 
-def stored_transpose(array: Array) -> Array:
-    """The transpose, laid out in memory as such.
+def tuned(layout: Layout) -> Layout:
+    """The layout whose `once` writes its result to memory.
 
-    Left to itself, XLA only changes the strides, and computes the array afresh for each pair of
-    units that reads it. A step then takes up to six times as long.
+    Left to itself, XLA computes such an array afresh for each pair of units that reads it, and
+    transposes one only by changing its strides. A step then takes several times as long.
     """
-    return materialize(lambda: array.T.ravel()).reshape(array.shape[::-1])
+    return dataclasses.replace(layout, once=materialize)

@@ -1,6 +1,5 @@
 """Anticlustering of one problem: the best of several local searches."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -221,7 +220,7 @@ class AnticlusterKernel(Kernel):
         data, status = self._prepare(rows)
         layout = Layout.of(seed_of(params["key"]), rows.mask, category, params.get("leader"))
         if self.tuned:
-            layout = dataclasses.replace(layout, transpose=cpu.stored_transpose)
+            layout = cpu.tuned(layout)
         limits = self._limits(n, params)
         rules = self._rules(rows, params, layout, limits)
         possible = limits.met_by(n) & (layout.count >= self.k) & (status == 0)

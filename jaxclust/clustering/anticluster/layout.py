@@ -5,8 +5,9 @@ A *unit* moves as one: a row, or a block of linked rows. Each step of the search
 """
 
 import dataclasses
+import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -76,14 +77,14 @@ class Layout:
         slot: The unit of each row; `room` on padding.
         mass: The rows in each unit, `(room,)`. Units with none come last.
         count: The number of units that have rows.
-        transpose: `jnp.transpose`, or the CPU's own, for arrays that all pairs of units read.
+        once: Calls a function whose small result all pairs of units read. See `cpu.tuned`.
     """
 
     slot: Array
     mass: Array
     count: Array
     linked: bool
-    transpose: Callable[[Array], Array] = jnp.transpose
+    once: Callable[[Callable[[], Any]], Any] = operator.call
 
     @classmethod
     def of(cls, seed: Array, mask: Array, category: Array | None, leader: Array | None) -> "Layout":
@@ -108,6 +109,10 @@ class Layout:
     def windows(self) -> Array:
         """How many windows hold units."""
         return jnp.maximum((self.count + WIDTH - 1) // WIDTH, 1)
+
+    def transpose(self, array: Array) -> Array:
+        """The transpose, computed `once`."""
+        return self.once(lambda: array.T.ravel()).reshape(array.shape[::-1])
 
     def total(self, values: Array) -> Array:
         """Values of rows, summed over each unit."""

@@ -94,8 +94,8 @@ class Variance:
         """Units, their groups without them, those groups' present terms, and the rounding."""
         size, square = jnp.maximum(groups[:, -1], 1), (groups[:, :-1] ** 2).sum(axis=1)
         slack = 16 * jnp.finfo(own.dtype).eps * (square + (own[:, :-1] ** 2).sum(axis=1))
-        transpose = self.layout.transpose
-        return transpose(own), transpose(groups - own), square / size, slack / size, 1 / size
+        terms = self.layout.once(lambda: (square / size, slack / size, 1 / size))
+        return self.layout.transpose(own), self.layout.transpose(groups - own), *terms
 
     def swaps(self, tally: Array, a: Window, b: Window, seed: Array) -> Gains:
         u, rest_u, term_u, slack_u, inverse_u = self._side(tally[a.labels], a.of(self.shares, 0))

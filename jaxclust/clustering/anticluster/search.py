@@ -154,7 +154,7 @@ class Search:
         return (outcome.excess == 0) & self.objective.unbeatable(outcome.value)
 
     def _make(self, state: State, move: Move, go: Array | bool = True) -> State:
-        move = move._replace(go=move.go * go, swap=move.swap * go)
+        move = self.layout.once(lambda: move._replace(go=move.go * go, swap=move.swap * go))
         labels = state.labels.at[move.v].add(move.swap * (move.g - move.h))
         return State(
             labels.at[move.u].add(move.go * (move.h - move.g)),
@@ -176,7 +176,7 @@ class Search:
         self, state: State, step: Array, seed: Array, admit: Callable[..., Array] | None = None
     ) -> Offer:
         """The move of least harm and then most gain, among those that `admit` lets pass."""
-        a, b, groups = self._meeting(state.labels, step)
+        a, b, groups = self.layout.once(lambda: self._meeting(state.labels, step))
         repairing, count = self.rules.excess(state.load) > 0, self.layout.count
 
         def best(gains: tuple[Array, Array], harm: Array, to: Array, other: Window | None) -> Offer:
