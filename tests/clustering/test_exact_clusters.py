@@ -48,11 +48,11 @@ def test_equals_enumeration(k, options):
 
 @pytest.mark.smoke
 def test_both_kernels_find_the_optimum_and_break_exact_ties_alike():
-    x, options = X.round(), {"objective": "diameter", "batched": True}
-    in_lanes = exact_clusters(x, 4, **options)
+    x, options = X.round(), {"objective": "diameter", "maximize": True, "batched": True}
+    in_lanes = exact_clusters(x, 3, **options)
     with kernels("wide"):
-        assert_same(exact_clusters(x, 4, **options), in_lanes)
-    optima = [optimum(euclidean(rows), 4, "diameter") for rows in x[:8]]
+        assert_same(exact_clusters(x, 3, **options), in_lanes)
+    optima = [optimum(euclidean(rows), 3, "diameter", True) for rows in x[:8]]
     np.testing.assert_allclose(in_lanes.loss[:8], optima, rtol=1e-9)
 
 
