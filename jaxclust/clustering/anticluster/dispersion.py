@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from jaxclust.clustering.anticluster.layout import Layout
 from jaxclust.clustering.anticluster.objectives import Conflicts, Objective
-from jaxclust.clustering.anticluster.search import Outcome, Search, choose
+from jaxclust.clustering.anticluster.search import Outcome, Search
 from jaxclust.clustering.anticluster.shuffle import scramble
+from jaxclust.core.indexing import either
 
 _BISECTIONS = 8
 _MOST_COLOURINGS = 200
@@ -70,7 +71,7 @@ class Dispersion:
             found = search.improve(best.labels, scramble(seed, tries))
             together = found.labels[:, None] == found.labels[None, :]
             found = found._replace(value=jnp.where(together, self.nearest, jnp.inf).min())
-            best = choose(best.beats(found), best, found)
+            best = either(best.beats(found), best, found)
             failed = (found.excess > 0) | (found.value <= limit)
             done = (failed & (limit <= low)) | ((best.excess == 0) & self.unbeatable(best.value))
             return best, jnp.where(failed, limit, high), tries + 1, done

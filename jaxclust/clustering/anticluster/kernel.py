@@ -13,10 +13,11 @@ from jaxclust.clustering.anticluster.constraints import Limits, Packing, Rules, 
 from jaxclust.clustering.anticluster.dispersion import Dispersion
 from jaxclust.clustering.anticluster.layout import WIDTH, Layout
 from jaxclust.clustering.anticluster.objectives import Diversity, Objective, Variance
-from jaxclust.clustering.anticluster.search import THOROUGH_ROWS, Outcome, Search, choose
+from jaxclust.clustering.anticluster.search import THOROUGH_ROWS, Outcome, Search
 from jaxclust.clustering.anticluster.separation import Rivals, Separation, pairs_of
 from jaxclust.clustering.anticluster.shuffle import scramble, seed_of
 from jaxclust.core.frames import label_frame, tabulate
+from jaxclust.core.indexing import either
 from jaxclust.core.kernel import Kernel, Params, Rows
 from jaxclust.core.precision import Units
 from jaxclust.core.results import Result
@@ -195,7 +196,7 @@ class AnticlusterKernel(Kernel):
             # Two starts may reach one partition, and rounding must not choose between them.
             slack = 64 * float(jnp.finfo(best.value.dtype).eps) * jnp.sign(best.value)
             wins = going(carry) & found.beats(best._replace(value=best.value * (1 + slack)))
-            return (choose(wins, found, best), number + 1), None
+            return (either(wins, found, best), number + 1), None
 
         def wave(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
             best, number = carry

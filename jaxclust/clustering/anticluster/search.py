@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,6 +11,7 @@ from jaxclust.clustering.anticluster.constraints import Rules
 from jaxclust.clustering.anticluster.layout import WIDTH, Layout, Move, Window
 from jaxclust.clustering.anticluster.objectives import Objective
 from jaxclust.clustering.anticluster.shuffle import scramble, uniform
+from jaxclust.core.indexing import either
 
 THOROUGH_ROWS = 4096
 """Up to this many rows, every pair of units is compared and the search is a tabu search."""
@@ -65,11 +65,6 @@ class _Walk(NamedTuple):
     clock: Array  # counts the moves
     idle: Array  # steps since the last move
     stale: Array  # steps since the best partition
-
-
-def choose(condition: Array, first: Any, second: Any) -> Any:
-    """`jnp.where` on two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
 def _argmax(values: Array) -> Array:
@@ -203,7 +198,7 @@ class Search:
         gains = objective.transfers(state.tally, a, groups, seed)
         alone = best(gains, rules.transfers(state.load, a, groups), groups, None)
         wins = (alone.harm < swap.harm) | ((alone.harm == swap.harm) & (alone.gain > swap.gain))
-        return choose(wins, alone, swap)
+        return either(wins, alone, swap)
 
     def _descend(self, state: State, seed: Array) -> Outcome:
         """Make the best move of each pair of windows, until a whole round gains nothing."""
@@ -272,7 +267,7 @@ class Search:
             )
             if self.rules.soft:
                 kick = ~offer.improves & stuck & (uniform(chance, 8) < _KICK_RATE)
-                move, go = choose(kick, self._kick(now.labels, chance), move), go | kick
+                move, go = either(kick, self._kick(now.labels, chance), move), go | kick
                 rest += kick * self.layout.mass[move.u]
             state = self._make(walk.state, move, go)
             until = (walk.clock + rest) * go
@@ -281,7 +276,7 @@ class Search:
             record = now.beats(best._replace(value=best.value + margin(best)))
             return _Walk(
                 state,
-                choose(record, now, best),
+                either(record, now, best),
                 free_at,
                 walk.step + 1,
                 walk.clock + (go | stuck),

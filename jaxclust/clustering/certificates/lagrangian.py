@@ -17,9 +17,9 @@ from jaxclust.clustering.certificates.relaxation import (
     Node,
     Record,
     Relaxation,
-    choose,
     first_largest,
 )
+from jaxclust.core.indexing import either
 from jaxclust.core.precision import matmul
 
 _MEMORY = 0.1  # the weight of the latest step in the running averages
@@ -104,7 +104,7 @@ class Lagrangian(Relaxation):
             onward = (gradient * state.direction).sum() >= 0
             stride = jnp.where(better & onward, state.stride * _GROWTH, state.stride)
             stride = jnp.where(better, stride, stride * _DECAY)
-            state = choose(better, state._replace(prices=prices, value=value), state)._replace(
+            state = either(better, state._replace(prices=prices, value=value), state)._replace(
                 direction=state.direction + memory * (gradient - state.direction),
                 shares=((1 - memory) * state.shares).at[medoids].add(memory),
                 stride=jnp.minimum(stride, 2),

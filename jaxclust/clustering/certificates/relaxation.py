@@ -163,11 +163,6 @@ class Relaxation:
         raise NotImplementedError
 
 
-def choose(condition: Array, first: Any, second: Any) -> Any:
-    """`where` for pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
-
-
 def first_largest(values: Array) -> Array:
     """`argmax` along the last axis, in 32 bits."""
     return jax.lax.argmax(values, values.ndim - 1, jnp.int32)
