@@ -50,7 +50,8 @@ def search(relaxation: Relaxation, instance: Instance, seconds: float, branch: b
     standing, unit = Standing(record, 0.0, 1), float(instance.unit)
     total = math.ceil(seconds) if math.isfinite(seconds) else 0
     with contextlib.suppress(KeyboardInterrupt), progress_bar(total, "s") as bar:
-        bar.bar_format = "{n} s{postfix}" if not total else "|{bar:20}| {n}/{total} s{postfix}"
+        bar.ncols = None  # at 0, as in a log, tqdm would ignore the format
+        bar.bar_format = "|{bar:20}| {n}/{total} s{postfix}" if total else "{n} s{postfix}"
         began = monotonic()
         for standing in best_first(relaxation, instance, record, seconds, branch):
             if (elapsed := int(min(monotonic() - began, seconds))) > bar.n:

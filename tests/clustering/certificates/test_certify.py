@@ -162,7 +162,7 @@ def test_a_long_search_shows_its_gap_and_keeps_its_time(monkeypatch, capsys):
     monkeypatch.delenv("JAXCLUST_PROGRESS")
     proof = certify(dissimilarities(40, 0), K, objective="medoids", metric="precomputed", seconds=6)
     assert not proof.proved and next(clock) < 15
-    assert f"gap {proof.gap:.3%}" in capsys.readouterr().err
+    assert f"/6 s, loss {proof.loss:.7g}, gap {proof.gap:.3%}" in capsys.readouterr().err
 
 
 def test_lapack_gets_one_thread_until_the_last_proof_ends(monkeypatch):
