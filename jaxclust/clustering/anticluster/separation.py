@@ -54,8 +54,8 @@ class Rivals(NamedTuple):
         hopeless = (given & (u == v)).sum(dtype=jnp.int32)
         return cls(source, target, first.astype(jnp.int32), hopeless)
 
-    def count(
-        self, start: Array, shape: tuple[int, int], column: Callable[[Array], Array]
+    def tabulate(
+        self, start: Array, shape: tuple[int, ...], column: Callable[[Array], Array]
     ) -> Array:
         """For the `shape[0]` units from `start`, their rivals counted by `column(rival)`.
 
@@ -108,7 +108,7 @@ class Separation:
 
     def _by_group(self, labels: Array, start: Array, units: int) -> Array:
         """The rivals `(units, k)` that each unit from `start` has in each group."""
-        return self.rivals.count(start, (units, len(self.packing.even)), lambda v: labels[v])
+        return self.rivals.tabulate(start, (units, len(self.packing.even)), lambda v: labels[v])
 
     def start(self, seed: Array) -> Array:
         """Each unit to a group where it has fewest rivals so far, the most constrained first."""
@@ -145,7 +145,7 @@ class Separation:
             self._joining(load, a, b.labels),
             self._joining(load, b, a.labels),
         )
-        mutual = self.rivals.count(a.start, there.shape, lambda v: v - b.start)
+        mutual = self.rivals.tabulate(a.start, there.shape, lambda v: v - b.start)
         harm = self.packing.swaps(load.packing, a, b) + there + back.T - 2 * mutual
         return self._focused(load, harm, of_a + of_b.T > 0)
 
