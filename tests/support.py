@@ -40,6 +40,7 @@ def assert_lowers(function, *args):
         text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*args).mlir_module()
     assert "xf64>" not in text
     assert "callback" not in text
+    return text
 
 
 _compilations = []

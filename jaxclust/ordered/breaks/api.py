@@ -7,7 +7,7 @@ from jaxclust.core.checks import check_choice, check_count, check_memory, is_tra
 from jaxclust.core.inputs import Each, Problems, load
 from jaxclust.core.results import replace
 from jaxclust.core.status import warn
-from jaxclust.ordered.breaks.kernel import SPANS, Breaks
+from jaxclust.ordered.breaks.kernel import POWERS, Breaks
 from jaxclust.ordered.breaks.results import Classes
 from jaxclust.runtime.solve import compute, deliver
 
@@ -52,7 +52,7 @@ def natural_breaks(
         >>> classes.predict([1.5, 15]).tolist()
         [0, 2]
     """
-    cost = check_choice("cost", cost, SPANS)
+    cost = check_choice("cost", cost, POWERS)
     problems = load(x, batched=batched, weights=weights, missing=missing)
     check_one_variable("natural_breaks", problems)
     most = _most_classes(k, max_k, problems)

@@ -9,24 +9,16 @@ from jax import Array, lax
 
 from jaxclust.core.kernel import LOCATION, Kernel, Params, Rows
 from jaxclust.core.status import Status, first_status
-from jaxclust.ordered.breaks import dense
-from jaxclust.ordered.breaks.absolute import AbsoluteSpans
 from jaxclust.ordered.breaks.choose import criteria
-from jaxclust.ordered.breaks.distinct import (
-    Distinct,
-    distinct,
-    in_order,
-    inverse_power,
-    sort_on_host,
-)
-from jaxclust.ordered.breaks.results import Classes, Fit
-from jaxclust.ordered.breaks.search import optimal_cuts
-from jaxclust.ordered.breaks.squared import SquaredSpans
-from jaxclust.runtime.cpu.compiler import native
-from jaxclust.runtime.cpu.lanes import LANES_FOOTPRINT, NO_LANES
-from jaxclust.runtime.cpu.scalars import get, put, repeat
+from jaxclust.ordered.breaks.classes import best_fits
+from jaxclust.ordered.breaks.cpu import distinct as cpu_distinct
+from jaxclust.ordered.breaks.cpu.dense import dense_fits, dense_search
+from jaxclust.ordered.breaks.cpu.search import moments, optimal_cuts
+from jaxclust.ordered.breaks.distinct import distinct, in_order, inverse_power, sort_on_host
+from jaxclust.ordered.breaks.results import Classes
+from jaxclust.runtime.cpu.lanes import NO_LANES
 
-SPANS: dict[str, Any] = {"l2": SquaredSpans, "l1": AbsoluteSpans}
+POWERS = {"l2": 2, "l1": 1}
 _FEW_EDGES, _FEW_VALUES = 32, 256  # up to which comparing with each beats a binary search
 
 
@@ -37,6 +29,7 @@ class Breaks(Kernel):
     most: int
     choose: bool
     weighted: bool
+    tuned: bool = False
 
     def __call__(self, rows: Rows, params: Params) -> Classes:
         seen = rows.mask & ~params["gaps"] if "gaps" in params else rows.mask
@@ -46,15 +39,18 @@ class Breaks(Kernel):
         unit = 1 if w is None else inverse_power(rows.weights.max())
         w = None if w is None else w * unit
         ks = jnp.arange(1 if self.choose else self.most, self.most + 1, dtype=jnp.int32)
-        if self._is_dense(rows.size):
-            fits = dense.dense_fits(x, w, ks, self.most)
+        merge = cpu_distinct.distinct if self.tuned else distinct
+        if dense := self._dense(rows.size):
+            fits = dense_fits(dense, x, w, ks)
+        elif self.tuned:
+            fits = best_fits(merge(x, w), self.cost, ks, self.most, optimal_cuts, moments)
         else:
-            fits = native(self._fits)(x, w, ks)
+            fits = best_fits(merge(x, w), self.cost, ks, self.most)
         best: Any = 0
         if self.choose:
             counted = (rows.weights > 0).sum(dtype=x.dtype)
             repeats = jnp.maximum(rows.weights.sum(), counted)
-            scores = criteria(native(distinct)(x, w), fits, self.cost, repeats)
+            scores = criteria(merge(x, w), fits, self.cost, repeats)
             best = lax.argmin(scores, 0, jnp.int32)
         fit = jax.tree.map(lambda a: a[best], fits)
         # The last class takes whatever lies above the others, such as a row of weight zero.
@@ -66,45 +62,27 @@ class Breaks(Kernel):
         status = first_status((~jnp.isfinite(loss), Status.OVERFLOW))
         return Classes(labels, fit.edges, fit.centers, sizes, fit.k, loss, status)
 
-    def _is_dense(self, size: int) -> bool:
-        return self.cost == "l2" and dense.suits(size, self.most)
-
-    def _fits(self, x: Array, w: Array | None, ks: Array) -> Fit:
-        data = distinct(x, w)
-        return lax.map(lambda k: self._fit(data, k), ks)
-
-    def _fit(self, data: Distinct, k: Array) -> Fit:
-        k = jnp.clip(data.length, 1, k)
-        spans = SPANS[self.cost].of(data, k)
-        cuts = optimal_cuts(spans, k, self.most)
-
-        def describe(i: Array, fit: Fit) -> Fit:
-            start, stop = get(cuts, i), get(cuts, i + 1)
-            columns = zip(fit[2:], spans.describe(start, stop), strict=True)
-            edges = put(fit.edges, get(data.values, jnp.maximum(stop - 1, 0)), i + 1)
-            return Fit(k, edges, *(put(column, value, i) for column, value in columns))
-
-        zeros = jnp.zeros(self.most, data.values.dtype)
-        largest = get(data.values, jnp.maximum(data.length - 1, 0))
-        edges = jnp.append(data.values[0], zeros + largest)
-        return repeat(k, describe, Fit(k, edges, zeros + jnp.nan, zeros, zeros))
+    def _dense(self, size: int) -> Any:
+        return self.tuned and dense_search(size, self.cost, self.most)
 
     def host_params(self, x: np.ndarray, w: np.ndarray | None, n: np.ndarray | None) -> Params:
         return sort_on_host(x, w, n)
 
     def work(self, n: int, d: int) -> float:
-        if self._is_dense(n):
-            return n * (20.0 + n * (2 + self.most) / 16)
-        return 500.0 * n * self.most * (self.most / 2 if self.choose else 1)
+        if dense := self._dense(n):
+            return 20.0 * n + dense.work(n, d)
+        return 100.0 * n * self.most * (self.most / 2 if self.choose else 1)
 
     def footprint(self, n: int, d: int) -> float:
-        return LANES_FOOTPRINT if self._is_dense(n) else max(16.0 * n, NO_LANES)
+        if dense := self._dense(n):
+            return dense.footprint(n, d)
+        return max(16.0 * n, NO_LANES) if self.tuned else n * (32 + self.most + 8 * n.bit_length())
 
     def row_axes(self) -> dict[str, int]:
         return {"labels": 0}
 
     def units(self) -> dict[str, float | str | None]:
-        return {"edges": LOCATION, "centers": LOCATION, "loss": SPANS[self.cost].power}
+        return {"edges": LOCATION, "centers": LOCATION, "loss": POWERS[self.cost]}
 
     def rescore(self, rows: Rows, params: Params, result: Any) -> dict[str, Array]:
         x, w = rows.x[:, 0], rows.weights

@@ -1,6 +1,6 @@
 """What `natural_breaks` returns."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax import Array
@@ -11,16 +11,6 @@ from jaxclust.ordered.breaks.lookup import align, count_below
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-class Fit(NamedTuple):
-    """What a search finds for one k, padded with empty classes."""
-
-    k: Array
-    edges: Array
-    centers: Array
-    weights: Array
-    costs: Array
 
 
 class Classes(Result):

@@ -5,7 +5,8 @@ import numpy as np
 
 from jaxclust.core.kernel import LOCATION, Kernel, Params, Rows
 from jaxclust.core.status import Status, first_status
-from jaxclust.ordered.breaks.distinct import distinct, in_order, sort_on_host
+from jaxclust.ordered.breaks.cpu.distinct import distinct
+from jaxclust.ordered.breaks.distinct import in_order, sort_on_host
 from jaxclust.ordered.density.pieces import bin_width, lay_pieces
 from jaxclust.ordered.density.results import Density
 from jaxclust.ordered.density.runs import best_heights

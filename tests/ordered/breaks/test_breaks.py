@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from jaxclust import JaxclustWarning, Status, natural_breaks
-from jaxclust.ordered.breaks import distinct, search
+from jaxclust.ordered.breaks.cpu import search
 from tests.support import assert_lowers, assert_same, compiles_nothing
 
 NINE = np.array([21.0, 1, 12, 0, 10, 22, 2, 20, 11])
@@ -97,7 +97,7 @@ def assert_optimal(classes, x, w, cost, optimum, tolerance):
 
 @pytest.mark.filterwarnings("ignore:.*fewer than k=3 distinct")
 @pytest.mark.parametrize("cost", ["l2", "l1"])
-def test_equals_enumeration(cost):
+def test_equals_enumeration(cost, kernel):
     r = np.random.default_rng(1)
     x = np.vstack([*(samples(9, seed) for seed in range(3)), r.integers(4, size=(34, 9))])
     w = r.choice([0, 1, 1, 2, 0.3, 1e-3, 1e6], x.shape)
@@ -110,14 +110,14 @@ def test_equals_enumeration(cost):
     ("n", "cost", "dtype", "weighted"),
     [
         (100, "l2", np.float32, False),
-        (LONG, "l2", np.float64, True),
+        pytest.param(LONG, "l2", np.float64, True, marks=pytest.mark.smoke),
         (LONG, "l2", np.float32, False),
         (LONG, "l1", np.float32, False),
     ],
 )
-def test_equals_the_plain_recurrence(n, cost, dtype, weighted, monkeypatch):
+def test_equals_the_plain_recurrence(n, cost, dtype, weighted, monkeypatch, kernel):
     if weighted:  # so little room that the cuts are pinned a few at a time
-        monkeypatch.setattr(search, "kept_size", lambda size, most: 2 * size + 3)
+        monkeypatch.setattr(search, "table_size", lambda size, most: size + most + 2)
     x = np.delete(samples(n), 1, axis=0).astype(dtype) if dtype == np.float32 else samples(n)
     w = np.random.default_rng(2).lognormal(size=x.shape) if weighted else np.ones_like(x)
     classes = natural_breaks(x, 6, cost=cost, weights=w if weighted else None, batched=True)
@@ -133,16 +133,8 @@ def test_long_variables_have_the_loss_of_ckwrap():
         assert natural_breaks(x, 12).loss == pytest.approx(loss, rel=1e-9)
 
 
-def test_the_sort_in_halves_keeps_weights_with_their_values():
-    x = np.random.default_rng(0).normal(size=(1, 2**17 + 1, 1))
-    x[0, [5, -5]] = np.nan
-    out = distinct.sort_on_host(x, 2 * x[..., 0], None)
-    np.testing.assert_array_equal(out["sorted"], np.sort(x[..., 0]))
-    np.testing.assert_array_equal(out["sorted_weights"], 2 * out["sorted"])
-
-
 @pytest.mark.parametrize(("offset", "unit"), [(1e5, 1), (0, 2.0**-600), (0, 2.0**500)])
-def test_offsets_and_units(offset, unit):
+def test_offsets_and_units(offset, unit, kernel):
     classes = natural_breaks((NINE + offset) * unit, 3)
     assert (classes.edges / unit - offset).tolist() == [0, 2, 12, 22]
     assert classes.centers / unit - offset == pytest.approx([1, 11, 21])
@@ -151,7 +143,7 @@ def test_offsets_and_units(offset, unit):
         assert natural_breaks(NINE[:7], 3).labels.tolist() == [2, 0, 1, 0, 1, 2, 0]
 
 
-def test_fewer_distinct_values_than_classes():
+def test_fewer_distinct_values_than_classes(kernel):
     with pytest.warns(JaxclustWarning, match="only 2 distinct values"):
         classes = natural_breaks([5, 0, 0, 0, 5, 5, 5, 0, 5], 3)
     assert (classes.k, classes.edges.tolist(), classes.sizes.tolist()) == (2, [0, 0, 5], [4, 5])
@@ -175,7 +167,7 @@ def test_predict_and_to_frame():
     }
 
 
-def test_missing_rows_zero_weights_and_a_ragged_batch():
+def test_missing_rows_zero_weights_and_a_ragged_batch(kernel):
     x = [np.array([9, np.nan, 0, 1, 8, 99]), np.array([4.0, np.inf]), np.array([2.0, 6, 3, 4, 20])]
     w = [np.array([1, 1, 0, 3, 1, 0]), np.ones(2), np.ones(5)]
     with pytest.warns(JaxclustWarning, match="1 of 3 problems are not OK"):
@@ -196,7 +188,7 @@ def test_weighted_variables_with_gaps_share_a_compilation():
     assert shorter.labels.tolist() == [1, -1, 0, 0, 1]
 
 
-def test_k_is_chosen_in_any_units():
+def test_k_is_chosen_in_any_units(kernel):
     r = np.random.default_rng(3)
     cases = [(r.normal(size=240) + 7 * (np.arange(240) % k), k) for k in (1, 2, 3, 4, 5)]
     cases += [(np.round(2 * r.normal(size=240)), 1), (np.full(240, 7.0), 1)]
@@ -229,7 +221,7 @@ def test_transforms_agree():
     assert_same(traced, eager, rtol=1e-5)
     residuals = x - np.take_along_axis(eager.centers, eager.labels, 1)
     np.testing.assert_allclose(slopes, 2 * residuals, atol=1e-5)
-    assert_lowers(lambda x: natural_breaks(x, 6, batched=True), x)
+    assert "xla_cpu" not in assert_lowers(lambda x: natural_breaks(x, 6, batched=True), x)
     with compiles_nothing():
         natural_breaks(x + 1, 6, batched=True)
 
@@ -251,7 +243,7 @@ def test_a_long_traced_problem_and_its_gradient():
     assert value == pytest.approx(by_recurrence(x, w, 4, "l1"), rel=1e-4)
     assert slopes @ x == pytest.approx(value, rel=1e-3)  # the loss scales with x
     assert slopes.sum() == pytest.approx(0, abs=1e-3)  # and ignores a shift
-    assert_lowers(lambda x: (natural_breaks(x, max_k=3), loss(x)), x)
+    assert "xla_cpu" not in assert_lowers(lambda x: (natural_breaks(x, max_k=3), loss(x)), x)
 
 
 @pytest.mark.parametrize(

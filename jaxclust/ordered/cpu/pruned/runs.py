@@ -4,9 +4,12 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxclust.runtime.cpu.scalars import get, put
+from jaxclust.core.indexing import get, part, put, repeat
+from jaxclust.costs.base import ratio
+from jaxclust.runtime.cpu.compiler import materialize
+from jaxclust.runtime.cpu.extremes import greater, lesser
 
 Sum = tuple[Array, ...]
 """A long sum: one float64, or a float32 and what its rounding lost (Kahan)."""
@@ -70,6 +73,12 @@ class Run(NamedTuple):
     loss: Sum
 
     @classmethod
+    def empty(cls, anchor: Array) -> "Run":
+        """A segment of no rows."""
+        zero = jnp.zeros_like(anchor)
+        return cls(as_sum(zero), anchor, zero, as_sum(zero))
+
+    @classmethod
     def of(cls, before: Sum, group: Group) -> "Run":
         """A group as a segment of its own, after a loss of `before`."""
         return cls(as_sum(group.weight), group.anchor, group.offset, plus(before, group.squares))
@@ -91,3 +100,24 @@ def extend(run: Run, group: Group, weighted: bool) -> Run:
     return Run(
         weight, anchor, offset, plus(run.loss, forward * run.weight[0] * gap + group.squares)
     )
+
+
+def summary(x: Array, w: Array | None, start: Array, stop: Array) -> Group:
+    """The rows from `start` up to `stop`, a vector at a time. Weightless ones must be 0."""
+    width = min(len(x), 16)
+
+    def add_rows(number: Array, run: Run) -> Run:
+        first = start + 1 + number * width
+        at, places = jnp.minimum(first, len(x) - width), jnp.arange(width, dtype=x.dtype)
+        own = greater(lesser(places - (first - at - 1), (stop - at) - places), 0 * places)
+        own = materialize(lambda: lesser(own, 1) * (1 if w is None else part(w, (at,), (width,))))
+        values, weight = part(x, (at,), (width,)), own.sum()
+        anchor = item(x, first) + ratio((own * (values - item(x, first))).sum(), weight)
+        offset = ratio((own * (values - anchor)).sum(), weight)
+        squares = (own * (values - anchor - offset) * (values - anchor - offset)).sum()
+        return extend(run, Group(weight, anchor, offset, squares), True)
+
+    weight = jnp.where(start < stop, 1 if w is None else item(w, start), 0).astype(x.dtype)
+    run = Run.empty(item(x, start))._replace(weight=as_sum(weight))
+    run = repeat(lax.div(stop - start + width - 2, jnp.int32(width)), add_rows, run)
+    return Group(run.weight[0], run.anchor, run.offset, run.loss[0])

@@ -1,0 +1,1 @@
+"""Natural breaks tuned for a CPU."""
