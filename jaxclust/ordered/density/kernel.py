@@ -5,12 +5,11 @@ import numpy as np
 
 from jaxclust.core.kernel import LOCATION, Kernel, Params, Rows
 from jaxclust.core.status import Status, first_status
-from jaxclust.ordered.breaks.cpu.distinct import distinct
-from jaxclust.ordered.breaks.distinct import in_order, sort_on_host
+from jaxclust.ordered.breaks.cpu import distinct as cpu_distinct
+from jaxclust.ordered.breaks.distinct import distinct, in_order, sort_on_host
+from jaxclust.ordered.density import cpu, recurrence
 from jaxclust.ordered.density.pieces import bin_width, lay_pieces
 from jaxclust.ordered.density.results import Density
-from jaxclust.ordered.density.runs import best_heights
-from jaxclust.runtime.cpu.compiler import native
 from jaxclust.runtime.cpu.lanes import NO_LANES
 
 
@@ -18,14 +17,16 @@ class Modal(Kernel):
     """The likeliest step density with at most `modes` modes."""
 
     modes: int
+    tuned: bool = False
 
     def __call__(self, rows: Rows, params: Params) -> Density:
         seen, least = rows.weights > 0, params.get("min_width")
-        data = native(lambda x: distinct(x, None))(in_order(rows, params, seen, False)[0])
+        merge = cpu_distinct.distinct if self.tuned else distinct
+        data = merge(*in_order(rows, params, seen, False))
         width = bin_width(data, seen.sum(dtype=jnp.int32), least)
         usable = jnp.isfinite(width) & (least is None or (least > 0) & jnp.isfinite(least))
-        pieces = native(lay_pieces)(data, jnp.where(usable, width, 0))
-        heights = native(lambda pieces: best_heights(pieces, self.modes))(pieces)[:-1]
+        pieces = lay_pieces(data, jnp.where(usable, width, 0))
+        heights = (cpu if self.tuned else recurrence).best_heights(pieces, self.modes)[:-1]
         numbers = jnp.minimum(jnp.arange(2 * rows.size, dtype=jnp.int32), pieces.length)
         counts = jnp.diff(pieces.ranks[numbers]).astype(heights.dtype)
         heights = heights / pieces.ranks[pieces.length].astype(heights.dtype) / pieces.unit
@@ -41,10 +42,11 @@ class Modal(Kernel):
         return sort_on_host(x, w, n)
 
     def work(self, n: int, d: int) -> float:
-        return 3000.0 * n * self.modes
+        return (3000.0 if self.tuned else 20.0 * n) * n * self.modes
 
     def footprint(self, n: int, d: int) -> float:
-        return max((16.0 + 2 * self.modes) * n, NO_LANES)
+        strip = NO_LANES if self.tuned else 16 * min(recurrence.STRIP_NUMBERS, 512 * n)
+        return (32.0 + 8 * self.modes) * n + strip
 
     def row_axes(self) -> dict[str, int]:
         return {}  # the caller keeps only the pieces in use

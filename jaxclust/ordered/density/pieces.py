@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxclust.core.indexing import pick
 from jaxclust.ordered.breaks.distinct import Distinct
-from jaxclust.runtime.cpu.scalars import get, put, repeat
+from jaxclust.ordered.search import span
 
 
 class Pieces(NamedTuple):
@@ -17,6 +18,19 @@ class Pieces(NamedTuple):
     length: Array
     origin: Array
     unit: Array
+
+    def between(self, i: Any, j: Any) -> Array:
+        """The observations between two edges."""
+        return jnp.abs(pick(self.ranks, j) - pick(self.ranks, i)).astype(self.places.dtype)
+
+    def height(self, i: Any, j: Any) -> Array:
+        """Their number per unit of width."""
+        return self.between(i, j) / jnp.abs(pick(self.places, j) - pick(self.places, i))
+
+    def score(self, i: Array, j: Array) -> Array:
+        """Their log likelihood as one pool, less that under a flat density. Scores add."""
+        count, gain = self.between(i, j), jnp.log(self.height(i, j) / self.height(0, self.length))
+        return jnp.where(count > 0, count * gain, 0)
 
 
 def bin_width(data: Distinct, n: Array, least: Array | None) -> Array:
@@ -45,23 +59,15 @@ def lay_pieces(data: Distinct, width: Array) -> Pieces:
     """
     values, binned = data.values, width > 0
     origin, unit = jnp.where(binned, values[0], 0), jnp.where(binned, width, 1)
-
-    def add(i: Array, state: Any) -> Any:
-        places, ranks, count, top, rank = state
-        value = get(values, i)
-        middle = jnp.floor((value - origin) / unit + 0.5)
-        half = jnp.maximum(0.5, middle * jnp.finfo(middle.dtype).eps)  # far bins must not vanish
-        low, high = jnp.where(binned, middle - half, top), jnp.where(binned, middle + half, value)
-        skipped = low > top
-        count += skipped
-        at = jnp.where(skipped, count, count + 1)  # the latter is a spare place
-        places, ranks = put(places, low, at), put(ranks, rank, at)
-        count += high > top
-        rank += jnp.where(binned, get(data.weights, i).astype(jnp.int32), i > 0)
-        return put(places, high, count), put(ranks, rank, count), count, high, rank
-
-    top, zero = jnp.where(binned, -0.5, values[0]), jnp.int32(0)
+    middle, real = jnp.floor((values - origin) / unit + 0.5), span(0, len(values)) < data.length
+    half = jnp.maximum(0.5, middle * jnp.finfo(middle.dtype).eps)  # far bins must not vanish
+    first, high = jnp.where(binned, -0.5, values[0]), jnp.where(binned, middle + half, values)
+    previous = jnp.append(first, high[:-1])
+    skips, opens = real & binned & (middle - half > previous), real & (high > previous)
+    edge = jnp.cumsum(skips.astype(jnp.int32) + opens, dtype=jnp.int32)
+    counts = jnp.where(binned, data.weights.astype(jnp.int32), opens)
     size = 2 * len(values) + 1
-    first = jnp.full(size, top), jnp.zeros(size, jnp.int32), zero, top, zero
-    places, ranks, count, _, _ = repeat(data.length, add, first)
-    return Pieces(places, ranks, count, origin, unit)
+    places = jnp.full(size, first).at[jnp.where(opens, edge, size)].set(high, mode="drop")
+    places = places.at[jnp.where(skips, edge - 1, size)].set(middle - half, mode="drop")
+    ranks = jnp.cumsum(jnp.zeros(size, jnp.int32).at[edge].add(counts), dtype=jnp.int32)
+    return Pieces(places, ranks, edge[-1], origin, unit)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.optimize import isotonic_regression
 
-from jaxclust import JaxclustWarning, Status, modal_density
+from jaxclust import JaxclustWarning, Status, kernels, modal_density
 from tests.support import assert_lowers, compiles_nothing, expected
 
 EIGHT = np.array([13.0, 0, 20, 4, 6, 15, 16, 3])
@@ -55,7 +55,7 @@ def assert_sound(edges, heights, modes):
     assert peaks(heights) <= modes
 
 
-def test_the_reference_fits():
+def test_the_reference_fits(kernel):
     reference = expected()["worked_examples"]["k_modal_density"]
     assert reference["x"] == sorted(EIGHT)
     for fit in reference["fits"]:
@@ -65,7 +65,8 @@ def test_the_reference_fits():
         assert density.log_likelihood == pytest.approx(fit["log_likelihood"], rel=1e-12)
 
 
-def test_equals_enumeration_on_gaps_and_on_bins():
+@pytest.mark.smoke
+def test_equals_enumeration_on_gaps_and_on_bins(kernel):
     r = np.random.default_rng(0)
     distinct = [r.choice(24, 8, replace=False) for _ in range(30)]  # with many equal gaps
     x = np.vstack([distinct, r.standard_cauchy((20, 8)), r.integers(7, size=(30, 8))])
@@ -82,7 +83,7 @@ def test_equals_enumeration_on_gaps_and_on_bins():
     np.testing.assert_allclose(np.log(fits.pdf(x)[50:]).sum(axis=1), fits.log_likelihood[50:])
 
 
-def test_equals_the_plain_recurrence_in_a_ragged_batch():
+def test_equals_the_plain_recurrence_in_a_ragged_batch(kernel):
     r = np.random.default_rng(1)
     x = [r.normal(size=n) + 5 * r.integers(4, size=n) for n in (2, 30, 64, 70)]
     x += [np.arange(50.0), np.arange(60.0) ** 2 + 1e9, np.cumsum(2 + np.sin(np.arange(66) / 2))]
@@ -115,7 +116,7 @@ def test_pdf_and_to_frame():
     assert (7 * table["mass"]).tolist() == pytest.approx([1, 1, 1, 3, 1])
 
 
-def test_transforms_agree_in_float32():
+def test_transforms_agree_in_float32(kernel):
     x = np.stack([EIGHT + 1e5, np.full(8, 2), EIGHT // 5]).astype(np.float32)
     traced = jax.jit(jax.vmap(lambda x: modal_density(x, 2)))(x)
     assert traced.status.tolist() == [Status.OK, Status.INFEASIBLE, Status.OK]
@@ -125,7 +126,21 @@ def test_transforms_agree_in_float32():
         np.testing.assert_allclose(traced.pdf(x + 0.25)[i], wide.pdf(x[i] + 0.25), rtol=1e-6)
     with compiles_nothing():
         modal_density(EIGHT + 1, 2)
-    assert_lowers(lambda x: modal_density(x, 2, min_width=0.5), x[0])
+
+
+def test_an_accelerator_gets_the_wide_form():
+    x = EIGHT.astype(np.float32)
+    assert "xla_cpu" not in assert_lowers(lambda x: modal_density(x, 2, min_width=0.5), x)
+
+
+def test_the_kernels_agree_over_several_strips():
+    r = np.random.default_rng(3)
+    x = np.stack([r.normal(size=300) + 5 * r.integers(3, size=300), r.standard_cauchy(300)])
+    options = {"min_width": np.array([1e-12, 1e-3]), "batched": True}  # gaps, and sparse bins
+    with kernels("wide"):
+        wide = modal_density(x, 3, **options)
+    assert wide.heights.shape[1] > 512
+    np.testing.assert_allclose(wide.log_likelihood, modal_density(x, 3, **options).log_likelihood)
 
 
 def test_degenerate_input():

@@ -1,17 +1,13 @@
-"""The likeliest heights that rise and fall a given number of times.
-
-The heights of a rising or falling *run* of pieces come from pooling adjacent violators. Fisher's
-recurrence then chooses where the runs turn. A pool of c observations and width w scores
-c log(c / w), and scores add.
-"""
+"""`density.recurrence` in scalar code, by divide and conquer over a stack of pools."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxclust.core.indexing import get, put, repeat
 from jaxclust.ordered.density.pieces import Pieces
-from jaxclust.runtime.cpu.scalars import get, put, repeat
+from jaxclust.runtime.cpu.compiler import native
 
 
 class Pools(NamedTuple):
@@ -22,40 +18,27 @@ class Pools(NamedTuple):
     top: Array
 
 
-def _height(pieces: Pieces, i: Array, j: Array) -> tuple[Array, Array]:
-    """The observations between two edges, and their number per unit of width."""
-    count = jnp.abs(get(pieces.ranks, j) - get(pieces.ranks, i)).astype(pieces.places.dtype)
-    return count, count / jnp.abs(get(pieces.places, j) - get(pieces.places, i))
-
-
 def _open(pools: Pools, edge: Array) -> Pools:
     return Pools(put(pools.ends, edge, 0), pools.scores, jnp.int32(0))
 
 
-def _extend(pieces: Pieces, pools: Pools, edge: Array, rising: Array, level: Array) -> Pools:
-    """The run with one more piece, which ends at `edge`. Heights are scored against `level`."""
+def _extend(pieces: Pieces, pools: Pools, edge: Array, rising: Array) -> Pools:
+    """The run with one more piece, which ends at `edge`."""
 
     def violates(top: Array) -> Array:
         joint = get(pools.ends, top)
-        last = _height(pieces, get(pools.ends, jnp.maximum(top - 1, 0)), joint)[1]
-        new = _height(pieces, joint, edge)[1]
+        last = pieces.height(get(pools.ends, jnp.maximum(top - 1, 0)), joint)
+        new = pieces.height(joint, edge)
         return (top > 0) & jnp.where(rising, last >= new, last <= new)
 
     top = lax.while_loop(violates, lambda top: top - 1, pools.top)
     ends = put(pools.ends, edge, top + 1)
-    count, height = _height(pieces, get(ends, top), edge)
-    score = get(pools.scores, top) + jnp.where(count > 0, count * jnp.log(height / level), 0)
+    score = get(pools.scores, top) + pieces.score(get(ends, top), edge)
     return Pools(ends, put(pools.scores, score, top + 1), top + 1)
 
 
 def _best_start(
-    pieces: Pieces,
-    before: Array,
-    end: Array,
-    starts: Any,
-    rising: Array,
-    level: Array,
-    pools: Pools,
+    pieces: Pieces, before: Array, end: Array, starts: Any, rising: Array, pools: Pools
 ) -> tuple[Array, Pools]:
     """The best start, from `starts[0]` to `starts[1]`, of a run that ends at `end`."""
     low, high = starts
@@ -63,7 +46,7 @@ def _best_start(
     def step(i: Array, state: Any) -> Any:
         best, leader, pools = state
         start = end - 1 - i
-        pools = _extend(pieces, pools, start, ~rising, level)  # backward, it slopes the other way
+        pools = _extend(pieces, pools, start, ~rising)  # backward, it slopes the other way
         score = get(before, start) + get(pools.scores, pools.top)
         better = (start <= high) & (score >= best)
         return jnp.where(better, score, best), jnp.where(better, start, leader), pools
@@ -72,9 +55,7 @@ def _best_start(
     return repeat(jnp.where(low < high, end - low, 0), step, first)[1:]
 
 
-def _add_run(
-    pieces: Pieces, before: Array, run: Array, level: Array, pools: Pools
-) -> tuple[Array, Array, Pools]:
+def _add_run(pieces: Pieces, before: Array, run: Array, pools: Pools) -> tuple[Array, Array, Pools]:
     """For each edge, the best score after one more run, which may be empty, and where it starts.
 
     Scores obey the quadrangle inequality, so the best start never falls as the end rises. Ends are
@@ -92,7 +73,7 @@ def _add_run(
             end = (2 * i + 1) * stride
             high = jnp.where(end + stride <= count, get(starts, end + stride), count)
             window = get(starts, end - stride), jnp.minimum(high, end)
-            start, pools = _best_start(pieces, before, end, window, rising, level, pools)
+            start, pools = _best_start(pieces, before, end, window, rising, pools)
             return put(starts, start, end), pools
 
         return repeat(((count >> shift) + 1) >> 1, row, state)
@@ -104,44 +85,44 @@ def _add_run(
         start = get(starts, end)
         same = (end > 0) & (start == get(starts, jnp.maximum(end - 1, 0)))
         pools = _open(pools, start)._replace(top=jnp.where(same, pools.top, 0))
-        pools = _sweep(pieces, pools, jnp.where(same, end - 1, start), end, rising, level)
+        pools = _sweep(pieces, pools, jnp.where(same, end - 1, start), end, rising)
         return put(best, get(before, start) + get(pools.scores, pools.top), end), pools
 
     best, pools = repeat(count + 1, score, (jnp.zeros_like(before), pools))
     return best, starts, pools
 
 
-def _sweep(
-    pieces: Pieces, pools: Pools, start: Array, stop: Array, rising: Array, level: Array
-) -> Pools:
-    return repeat(
-        stop - start, lambda i, p: _extend(pieces, p, start + i + 1, rising, level), pools
-    )
+def _sweep(pieces: Pieces, pools: Pools, start: Array, stop: Array, rising: Array) -> Pools:
+    return repeat(stop - start, lambda i, p: _extend(pieces, p, start + i + 1, rising), pools)
 
 
 def best_heights(pieces: Pieces, modes: int) -> Array:
-    """The observations per unit of width on each piece, under at most `modes` modes."""
+    """As in `density.recurrence`."""
+    return native(lambda pieces: _best_heights(pieces, modes))(pieces)
+
+
+def _best_heights(pieces: Pieces, modes: int) -> Array:
     size, dtype, zero = len(pieces.places), pieces.places.dtype, jnp.int32(0)
-    level, runs = _height(pieces, zero, pieces.length)[1], 2 * modes
+    runs = 2 * modes
 
     def layer(run: Array, state: Any) -> Any:
-        best, starts, pools = _add_run(pieces, state[0], run, level, state[2])
+        best, starts, pools = _add_run(pieces, state[0], run, state[2])
         return best, put(state[1], starts, run), pools
 
     pools = Pools(jnp.zeros(size, jnp.int32), jnp.zeros(size, dtype), zero)
     first = jnp.zeros(size, dtype), jnp.zeros((runs - 1, size), jnp.int32), pools
     best, table, pools = repeat(runs - 1, layer, first)
     everywhere, falling = (zero, pieces.length), jnp.array(False)
-    last, pools = _best_start(pieces, best, pieces.length, everywhere, falling, level, pools)
+    last, pools = _best_start(pieces, best, pieces.length, everywhere, falling, pools)
 
     def fill_run(i: Array, state: Any) -> Any:
         heights, start, stop, pools = state
         run = runs - 1 - i
-        pools = _sweep(pieces, _open(pools, start), start, stop, (run & 1) == 0, level)
+        pools = _sweep(pieces, _open(pools, start), start, stop, (run & 1) == 0)
 
         def fill_pool(pool: Array, heights: Array) -> Array:
             low, high = get(pools.ends, pool), get(pools.ends, pool + 1)
-            height = _height(pieces, low, high)[1]
+            height = pieces.height(low, high)
             return repeat(high - low, lambda j, heights: put(heights, height, low + j), heights)
 
         earlier = get(table, jnp.maximum(run - 1, 0), start)
