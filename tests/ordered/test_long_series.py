@@ -74,7 +74,7 @@ def test_float32_keeps_its_digits_over_a_million_rows():
 
 
 def test_a_smooth_trend_stays_exact():
-    """Every start of a ramp stays on the envelope, so this search spills."""
+    """Every start of a ramp stays on the envelope, so this search scores them directly."""
     x = np.arange(3000.0)
     path = jaxclust.segment_path(x, 4, prefixes=True)
     assert path.at(4).ends.tolist() == [750, 1500, 2250, 3000]

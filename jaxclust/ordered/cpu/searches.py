@@ -6,13 +6,9 @@ from typing import Any
 from jaxclust.costs.huber import Huber
 from jaxclust.costs.moments import L2
 from jaxclust.ordered.cpu.dense import DensePath, DensePenalty, fits_densely
-from jaxclust.ordered.cpu.pruned.readers import compiles_natively
-from jaxclust.ordered.cpu.pruned.searches import (
-    FunctionalPath,
-    FunctionalPenalty,
-    InequalityPath,
-    InequalityPenalty,
-)
+from jaxclust.ordered.cpu.pruned.functional import FunctionalPath, FunctionalPenalty
+from jaxclust.ordered.cpu.pruned.inequality import InequalityPath, InequalityPenalty
+from jaxclust.ordered.cpu.pruned.tiles import compiles_natively
 from jaxclust.ordered.search import PathSearch, PenaltySearch, Series, Spec
 from jaxclust.runtime.cpu.compiler import native
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxclust import JaxclustWarning, Status, natural_breaks
+from jaxclust import JaxclustWarning, Status, kernels, natural_breaks
 from jaxclust.ordered.breaks.cpu import search
 from tests.support import assert_lowers, assert_same, compiles_nothing
 
@@ -131,6 +131,15 @@ def test_long_variables_have_the_loss_of_ckwrap():
         theirs = ckwrap.ckmeans(x, 12)
         loss = loss_of(x, np.ones(len(x)), theirs.labels, "l2")
         assert natural_breaks(x, 12).loss == pytest.approx(loss, rel=1e-9)
+
+
+def test_the_kernels_break_ties_alike():
+    """Evenly spaced values have many optima. The last class starts as early as it can."""
+    x = np.stack([np.where(np.arange(LONG) < n, np.arange(LONG), np.nan) for n in (8, 601, 1499)])
+    for choice in ("cpu", "wide"):
+        with kernels(choice):
+            sizes = natural_breaks(x, 6, missing="skip", batched=True).sizes
+        assert sizes.tolist() == [[1] * 4 + [2] * 2, [100] * 5 + [101], [249] + [250] * 5]
 
 
 @pytest.mark.parametrize(("offset", "unit"), [(1e5, 1), (0, 2.0**-600), (0, 2.0**500)])

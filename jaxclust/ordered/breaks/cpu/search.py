@@ -42,7 +42,7 @@ class Round(NamedTuple):
 
 
 def table_size(size: int, most: int) -> int:
-    """The losses that a forward pass keeps. Cuts for which it has no room wait for a later round."""
+    """The losses that a forward pass keeps. Cuts that find no room wait for a later round."""
     return min(most * (size + 1), max(2 * size + 2, min(most * size // 8, 2**25), 2**18))
 
 

@@ -1,9 +1,9 @@
-"""From the start of the best last segment at each end to the ends and labels of a long series."""
+"""From the start of the best last segment at each end to a long series' ends, labels and loss."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.ordered.cpu.pruned.runs import item, with_item
+from jaxclust.ordered.cpu.pruned.runs import Sum, as_sum, item, plus, summary, with_item
 from jaxclust.ordered.search import Series, span
 from jaxclust.runtime.cpu.compiler import native
 
@@ -46,3 +46,18 @@ def _write_labels(ends: Array, labels: Array) -> Array:
 
     state = jnp.int32(0), jnp.int32(0), labels
     return lax.while_loop(lambda s: (s[0] < len(ends)) & (s[1] < ends[-1]), write, state)[2]
+
+
+@native
+def squared_error(x: Array, w: Array | None, ends: Array) -> Array:
+    """The loss of the partition with these ends, which may be padded with the last."""
+
+    def add(state: tuple[Array, Array, Sum]) -> tuple[Array, Array, Sum]:
+        index, start, loss = state
+        end = item(ends, index)
+        return index + 1, end, plus(loss, summary(x, w, start, end).squares)
+
+    x = x if w is None else jnp.where(w > 0, x, 0)
+    state = jnp.int32(0), jnp.int32(0), as_sum(jnp.zeros((), x.dtype))
+    loss = lax.while_loop(lambda s: (s[0] < len(ends)) & (s[1] < ends[-1]), add, state)[2]
+    return loss[0]

@@ -46,11 +46,6 @@ def precedes(a: Sum, b: Sum, on_tie: Any) -> Array:
     return on_tie
 
 
-def choose(condition: Array, a: Sum, b: Sum) -> Sum:
-    """`a` where the condition holds, and `b` elsewhere."""
-    return tuple(jnp.where(condition, *pair) for pair in zip(a, b, strict=True))
-
-
 item = functools.partial(get, kind=jnp.uint32)
 with_item = functools.partial(put, kind=jnp.uint32)
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from jaxclust.costs import L2
-from jaxclust.ordered.cpu.pruned.searches import FunctionalPath, FunctionalPenalty
+from jaxclust.ordered.cpu.pruned import functional
+from jaxclust.ordered.cpu.pruned.functional import FunctionalPath, FunctionalPenalty
 from jaxclust.ordered.fisher import FisherPath, FisherPenalty
 from jaxclust.ordered.search import Spec
 from tests.ordered.cpu.pruned import trials
@@ -14,33 +15,37 @@ VARIANTS = [pytest.param(False, 1, marks=pytest.mark.smoke), (True, 1), (True, 7
 
 
 def cursor(state):
-    now = (state if hasattr(state, "cursor") else state[0]).cursor
-    return now.used, now.spilled
+    return state.cursor.used, state.cursor.newest
+
+
+@pytest.fixture
+def small_envelope(monkeypatch):
+    monkeypatch.setattr(functional, "capacity", lambda n: 12)
 
 
 @pytest.mark.parametrize(("weighted", "min_size"), VARIANTS)
-def test_a_penalty_gives_the_plain_partition(weighted, min_size):
+def test_a_penalty_gives_the_plain_partition(weighted, min_size, small_envelope):
     names, problems = trials.trials(280, SIZE, min_size, weighted)
     spec = Spec(L2, min_size)
-    found, (_, spilled) = trials.run(FunctionalPenalty(spec, room=12), problems, watch=cursor)
+    found, (_, direct) = trials.run(FunctionalPenalty(spec), problems, watch=cursor)
     trials.assert_as_good(names, problems, found, trials.run(FisherPenalty(spec), problems), 1e-11)
-    assert 0.1 < (spilled > 0).mean() < 0.9  # the small table was full in some, and not in others
+    assert 0.1 < (direct > 0).mean() < 0.9  # the small table was full in some, and not in others
 
 
 @pytest.mark.parametrize(("weighted", "min_size"), [(False, 1), (True, 4)])
-def test_every_k_gives_the_plain_partition(weighted, min_size):
+def test_every_k_gives_the_plain_partition(weighted, min_size, small_envelope):
     names, problems = trials.trials(280, SIZE, 10 + min_size, weighted)
     spec = Spec(L2, min_size)
-    found = trials.run(FunctionalPath(6, spec, room=16), problems)
+    found = trials.run(FunctionalPath(6, spec), problems)
     trials.assert_as_good(names, problems, found, trials.run(FisherPath(6, spec), problems), 1e-11)
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-def test_float32_is_within_its_tolerance(weighted):
+def test_float32_is_within_its_tolerance(weighted, small_envelope):
     spec = Spec(L2, 7 if weighted else 1)
     names, narrow = trials.trials(280, SIZE, 20, weighted, np.float32)
     wide = tuple(a if a is None or a.dtype == np.int32 else a.astype(float) for a in narrow)
-    found = trials.run(FunctionalPenalty(spec, room=12), narrow)
+    found = trials.run(FunctionalPenalty(spec), narrow)
     assert found.loss.dtype == np.float32
     trials.assert_as_good(names, wide, found, trials.run(FisherPenalty(spec), wide), 1e-5, False)
 
@@ -51,9 +56,9 @@ def test_the_envelope_stays_small_without_a_trend():
     flat = ("noise", "steps", "huge steps", "constant", "noiseless steps", "ties", "periodic")
     _, (x, w, n, _) = trials.trials(len(flat), size, 30, families=flat)
     problems = (x, w, n * 0 + size, np.full(len(x), 20.0))
-    _, (count, spilled) = trials.run(FunctionalPenalty(Spec(L2)), problems, watch=cursor)
+    _, (count, direct) = trials.run(FunctionalPenalty(Spec(L2)), problems, watch=cursor)
     assert count.max() < 40
-    assert not spilled.any()
+    assert not direct.any()
 
 
 def test_no_table_is_copied_in_a_loop():

@@ -5,7 +5,7 @@ import pytest
 
 from jaxclust import costs
 from jaxclust.costs.named import NAMES
-from jaxclust.ordered.cpu.pruned.searches import InequalityPath, InequalityPenalty
+from jaxclust.ordered.cpu.pruned.inequality import InequalityPath, InequalityPenalty
 from jaxclust.ordered.fisher import FisherPath, FisherPenalty
 from jaxclust.ordered.search import Spec
 from tests.ordered.cpu.pruned import trials
@@ -14,7 +14,7 @@ SIZE = 1400
 
 
 def oldest(state):
-    return state[0].oldest
+    return state.oldest
 
 
 def two_columns(problems):

@@ -91,7 +91,7 @@ def squared_error(x, w, ends):
 
 
 def assert_as_good(names, problems, found, plain, rtol, same_ties=True):
-    """Partitions under squared error are as good as the plain recurrence's, and report their loss."""
+    """Partitions under squared error are as good as the plain ones, and report their loss."""
     x, w, n, penalty = problems
     np.testing.assert_array_equal(np.isfinite(found.loss), np.isfinite(plain.loss))
     for index in zip(*np.nonzero(np.isfinite(plain.loss)), strict=True):

@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from jaxclust.costs.moments import L2, Mean, Moments
 from jaxclust.costs.summaries import only
-from jaxclust.ordered.cpu.pruned.pieces import Best, encode
+from jaxclust.ordered.cpu.pruned.envelope import Best, encode
 from jaxclust.ordered.cpu.pruned.runs import Group, Run, Sum, as_sum, extend, item, plus, precedes
 
-LANES = 256
+ENDS = 256
 """The ends that one pass over the old starts scores."""
 
 
@@ -68,33 +68,27 @@ def _take(array: Array, at: Array) -> Array:
 
 
 def _heads(series: Variable, now: Array) -> Group:
-    """Lane j: the rows from `now` to the end of the shortest segment from `now + j`."""
-    lanes = jnp.arange(LANES, dtype=jnp.int32)
-
-    def double(step: Array, heads: Moments) -> Moments:
-        reach = 1 << step
-        earlier = jax.tree.map(lambda a: jnp.roll(a, reach, axis=1), heads)
-        return L2().merge(only(lanes >= reach, earlier), heads)
-
-    window = series.window(now + lanes)
+    """Entry j: the rows from `now` to the end of the shortest segment from `now + j`."""
+    ahead = jnp.arange(ENDS, dtype=jnp.int32)
+    window = series.window(now + ahead)
     if window is None:
-        rows = _moments(series.row(now + lanes))
+        rows = _moments(series.row(now + ahead))
     else:
-        rows = only(lanes > 0, _moments(series.row(now + lanes - 1)))
-    heads = lax.fori_loop(jnp.int32(0), jnp.int32(LANES.bit_length() - 1), double, rows)
+        rows = only(ahead > 0, _moments(series.row(now + ahead - 1)))
+    heads = L2().running(rows, 0 * ahead)
     return _group(heads if window is None else L2().merge(heads, _moments(window)))
 
 
 def nothing(dtype: jnp.dtype) -> Best:
-    """What no start at all achieves at `LANES` ends."""
-    never = jnp.full(LANES, jnp.inf, dtype)
+    """What no start at all achieves at `ENDS` ends."""
+    never = jnp.full(ENDS, jnp.inf, dtype)
     return Best(as_sum(never), never)
 
 
 def score_old(
     series: Variable, before: Callable[[Array], Sum], oldest: Array, now: Array
 ) -> tuple[Best, Array]:
-    """The best of the starts from `oldest` to `now - 1`, for the next `LANES` ends.
+    """The best of the starts from `oldest` to `now - 1`, for the next `ENDS` ends.
 
     Args:
         before: A function from a start to the loss of the rows before it.
@@ -103,7 +97,7 @@ def score_old(
         The best for each end, and the oldest start that the start `now` does not beat for good.
     """
     heads, dtype = _heads(series, now), series.x.dtype
-    bar, weighted = before(now), series.w is not None
+    cut_now, weighted = before(now), series.w is not None
 
     def visit(age: Array, state: tuple) -> tuple:
         tail, best, needed = state
@@ -112,8 +106,7 @@ def score_old(
         loss = plus(before(start), tail.loss[0])
         scored = extend(tail._replace(loss=loss), heads, weighted).loss
         best = best.against(scored, encode(start, dtype))
-        return tail, best, jnp.where(precedes(loss, bar, True), start, needed)
+        return tail, best, jnp.where(precedes(loss, cut_now, True), start, needed)
 
-    zero = jnp.zeros((), dtype)
-    state = (Run(as_sum(zero), zero, zero, as_sum(zero)), nothing(dtype), now)
+    state = Run.empty(jnp.zeros((), dtype)), nothing(dtype), now
     return lax.fori_loop(jnp.int32(0), now - oldest, visit, state)[1:]

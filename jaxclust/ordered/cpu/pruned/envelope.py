@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxclust.core.indexing import either
 from jaxclust.ordered.cpu.pruned.runs import (
     Group,
     Run,
     Sum,
-    choose,
     extend,
     minus,
     precedes,
@@ -52,10 +52,10 @@ class Best(NamedTuple):
         if len(loss) == 1:
             better = loss[0] <= self.loss[0] * jnp.where(earlier, 1 + _TIE, 1 - _TIE)
             better &= earlier | (loss[0] < self.loss[0])
-            least = choose(loss[0] < self.loss[0], loss, self.loss)
+            least = either(loss[0] < self.loss[0], loss, self.loss)
         else:
             better = precedes(loss, self.loss, earlier)
-            least = choose(better, loss, self.loss)
+            least = either(better, loss, self.loss)
         return Best(least, jnp.where(better, start, self.start))
 
 
@@ -129,7 +129,7 @@ def admit(
     Returns:
         The target, its count, and the best at the end.
     """
-    born = Run.of(before, group)
+    newest = Run.of(before, group)
 
     def visit(state: tuple) -> tuple:
         index, target, cursor, best = state
@@ -150,18 +150,18 @@ def admit(
         grown = extend(run, group, weighted)
         # The cursor's last bit says that the new start is owed the levels below this piece.
         place, owed = cursor >> 1, cursor & 1
-        gap = Piece(start, born, run.anchor, jnp.where(low > left, low, left))
-        frame, edge = choose(cut, (run.anchor, high), (piece.frame, piece.edge))
+        gap = Piece(start, newest, run.anchor, jnp.where(low > left, low, left))
+        frame, edge = either(cut, (run.anchor, high), (piece.frame, piece.edge))
         target = _write(target, place, gap)
         target = _write(target, place + owed, Piece(piece.start, grown, frame, edge))
         cursor = 2 * jnp.where(alive, place + owed + 1, place) + (cut | ~alive)
         scored = grown if window is None else extend(run, window, weighted)
         return index + 1, target, cursor, best.against(scored.loss, piece.start)
 
-    best = best.against(born.loss if window is None else Run.of(before, window).loss, start)
+    best = best.against(newest.loss if window is None else Run.of(before, window).loss, start)
     state = (jnp.uint32(0), target, jnp.uint32(1), best)
     _, target, cursor, best = lax.while_loop(lambda state: state[0] < count, visit, state)
-    last = Piece(start, born, group.anchor, jnp.full_like(start, jnp.inf))
+    last = Piece(start, newest, group.anchor, jnp.full_like(start, jnp.inf))
     return _write(target, cursor >> 1, last), (cursor >> 1) + (cursor & 1), best
 
 
