@@ -1,4 +1,4 @@
-"""`natural_breaks` beside the Rust package `ckmeans`."""
+"""`natural_breaks` beside the Rust package `ckmeans`, and `modal_density` beside its plain form."""
 
 import functools
 from typing import Any
@@ -29,6 +29,22 @@ def contest(shape: tuple[int, ...], k: int) -> Contest:
     )
 
 
+def density() -> Contest:
+    """Three groups of normal values."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=2000) + 5 * rng.integers(3, size=2000)
+
+    def plain() -> Any:
+        with jaxclust.kernels("wide"):
+            return jaxclust.modal_density(x, 3)
+
+    return Contest(
+        lambda: jaxclust.modal_density(x, 3),
+        plain,
+        lambda ours, peer: np.testing.assert_allclose(ours.log_likelihood, peer.log_likelihood),
+    )
+
+
 ROWS = [
     Row(
         "long",
@@ -48,12 +64,16 @@ ROWS = [
         prepare=functools.partial(contest, (4096, 100), 5),
         memory_limit_mb=2000,
     ),
-    Row(
-        "middling",
-        "`natural_breaks`, 64 x n = 5,000, k = 5",
-        "`ckmeans` in a loop",
-        floor=None,
-        aim=None,
-        prepare=functools.partial(contest, (64, 5000), 5),
+    *(
+        Row(
+            f"middling_{n}",
+            f"`natural_breaks`, 64 x n = {n:,}, k = 5",
+            "`ckmeans` in a loop",
+            floor=1.2,
+            aim=None,
+            prepare=functools.partial(contest, (64, n), 5),
+        )
+        for n in (1000, 5000)
     ),
+    Row("density", "`modal_density`, n = 2,000, 3 modes", "our plain kernel", 1.25, None, density),
 ]

@@ -9,12 +9,6 @@ import numpy as np
 
 import jaxclust
 from benchmarks.harness import Contest, Row
-from jaxclust.core.inputs import load
-from jaxclust.costs import L2
-from jaxclust.ordered.cpu.dense import DensePath
-from jaxclust.ordered.kernels import FixedKernel
-from jaxclust.ordered.search import Spec
-from jaxclust.runtime.solve import solve
 
 
 def steps(n: int, segments: int, count: int = 1, d: int = 1) -> np.ndarray:
@@ -66,21 +60,16 @@ def many() -> Contest:
     )
 
 
-class DenseKernel(FixedKernel):
-    """`segment` without pruning."""
-
-    def search(self, n: int, d: int) -> DensePath:
-        """The dense recurrence, whatever the size."""
-        return DensePath(self.k, self.spec)
-
-
 def fixed() -> Contest:
-    """Ten segments, with and without pruning."""
+    """Ten segments, by functional pruning and by the plain recurrence."""
     x = steps(100_000, 10)[0]
+
+    def plain() -> Any:
+        with jaxclust.kernels("wide"):
+            return jaxclust.segment(x, 10)
+
     return Contest(
-        lambda: jaxclust.segment(x, 10),
-        lambda: solve(DenseKernel(Spec(L2), 10), load(x), {"cost": L2()}),
-        lambda ours, dense: same_cuts(ours, dense.ends[:-1]),
+        lambda: jaxclust.segment(x, 10), plain, lambda ours, peer: same_cuts(ours, peer.ends[:-1])
     )
 
 
@@ -103,7 +92,7 @@ MILLION = "Penalty 2 ln n, n = 1e6, 1,000 segments"
 TENTHS = "ourselves at n = 1e5, ten times"
 ROWS = [
     Row("pelt", MILLION, "ruptures KernelCPD", 5, None, functools.partial(penalised, pelt), 2000),
-    Row("fpop", MILLION, "skchange FPOP", None, 1, functools.partial(penalised, fpop), 2000),
+    Row("fpop", MILLION, "skchange FPOP", None, 1.5, functools.partial(penalised, fpop), 2000),
     Row(
         "many",
         "Penalty 2 ln n, 256 series of n = 10,000, 10 segments",
@@ -113,7 +102,7 @@ ROWS = [
         many,
         2000,
     ),
-    Row("fixed", "k = 10, n = 100,000", "our dense kernel", 10, None, fixed, 2000),
+    Row("fixed", "k = 10, n = 100,000", "our plain kernel", 10, None, fixed, 2000),
     Row(
         "tenfold_penalty",
         MILLION,
