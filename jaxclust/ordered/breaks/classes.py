@@ -1,7 +1,7 @@
 """From sorted values to the best classes for each k."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -40,7 +40,7 @@ def optimal_cuts(data: Distinct, absolute: Absolute | None, k: Array, most: int)
     def squared(start: Array, stop: Array) -> Array:
         return jnp.where(stop - start > 1, L2().score(tables, start, stop), 0)
 
-    tables = None if absolute else L2().prepare(data.values[:, None], data.weights)
+    tables: Any = None if absolute else L2().prepare(data.values[:, None], data.weights)
     cost = absolute.cost if absolute else squared
     return recurrence.optimal_cuts(cost, len(data.values), data.length, k, most)
 

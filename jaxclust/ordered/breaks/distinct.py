@@ -48,7 +48,7 @@ def distinct(x: Array, w: Array | None) -> Distinct:
     """Merge equal neighbours of sorted values, and drop those that are NaN or weigh nothing."""
     rows, kept = span(0, len(x)), jnp.isfinite(x) & (w is None or w > 0)
     highest = lax.cummax(jnp.where(kept, x, -jnp.inf))
-    new = kept & (x > jnp.append(-jnp.inf, highest[:-1]))
+    new = kept & (x > jnp.pad(highest[:-1], (1, 0), constant_values=-jnp.inf))
     entries, first = jnp.cumsum(new, dtype=jnp.int32) - 1, lax.cummax(jnp.where(new, rows, 0))
 
     def double(bit: Array, sums: Array) -> Array:  # in pairs, which keeps float32's digits

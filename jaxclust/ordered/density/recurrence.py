@@ -31,11 +31,12 @@ def best_heights(pieces: Pieces, modes: int) -> Array:
         joints = jnp.maximum(joints, lax.cummax(jnp.where(heights == lowest, ends, 0), 1))
 
         def double(chain: tuple[Array, Array]) -> tuple[Array, Array]:
+            """From the end and score of a run's first pools to those of twice as many."""
             reached, further = (jnp.take_along_axis(a, chain[0], axis=2) for a in chain)
             return reached, chain[1] + further
 
-        chain = jnp.where(starts < ends, joints, starts)
-        chain = chain, pieces.score(starts, chain)
+        following = jnp.where(starts < ends, joints, starts)
+        chain = following, pieces.score(starts, following)
         scores = lax.while_loop(lambda chain: (chain[0] < ends).any(), double, chain)[1]
 
         def add_run(run: Array, tables: tuple[Array, Array]) -> tuple[Array, Array]:

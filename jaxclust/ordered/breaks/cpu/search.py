@@ -43,7 +43,7 @@ class Round(NamedTuple):
 
 def table_size(size: int, most: int) -> int:
     """The losses that a forward pass keeps. Cuts that find no room wait for a later round."""
-    return min(most * (size + 1), max(2 * size + 2, min(most * size // 8, 2**25), 2**18))
+    return min(most * (size + 1), max(2 * size + 2, min(most**2 * size // 128, 2**25), 2**18))
 
 
 @native
@@ -83,14 +83,11 @@ def optimal_cuts(data: Distinct, absolute: Absolute | None, k: Array, most: int)
 
 def _first_grain(absolute: Absolute | None, bound: Array, k: Array) -> Array:
     """The grain that would give evenly spaced values `_FIRST_CELLS` cells to a class."""
-    return (
-        bound / k.astype(bound.dtype) * (4 / _FIRST_CELLS**2 if absolute else 12 / _FIRST_CELLS**3)
-    )
+    share = 4 / _FIRST_CELLS**2 if absolute else 12 / _FIRST_CELLS**3
+    return share * bound / k.astype(bound.dtype)
 
 
-def _lay_cells(
-    data: Distinct, absolute: Absolute | None, k: Array, state: Round
-) -> tuple[Any, ...]:
+def _lay_cells(data: Distinct, absolute: Absolute | None, k: Array, state: Round) -> Any:
     """Cells that cover the windows, with one between two windows; and each window's candidates."""
     values, weights = data.values, data.weights
 
@@ -102,20 +99,17 @@ def _lay_cells(
 
             def fits(cell: tuple[Array, Array]) -> Array:
                 width = get(values, cell[0]) - get(values, start)
-                return (cell[0] < high) & (
-                    cell[1] * width * (1 if absolute else width) < state.grain
-                )
+                spread = cell[1] * width * (1 if absolute else width)
+                return (start >= low) & (cell[0] < high) & (spread < state.grain)
 
-            stop = jnp.where(start < low, high, start + 1)
-            cell = stop, get(weights, start) + get(weights, stop)
-            stop = lax.while_loop(fits, lambda c: (c[0] + 1, c[1] + get(weights, c[0] + 1)), cell)[
-                0
-            ]
-            stop = jnp.where(start < low, low, stop)
+            cell = start + 1, get(weights, start) + get(weights, start + 1)
+            cell = lax.while_loop(fits, lambda c: (c[0] + 1, c[1] + get(weights, c[0] + 1)), cell)
+            stop = jnp.maximum(cell[0], low)
             cells = put(cells, jnp.stack(summary(values, weights, start, stop)), top)
             return put(places, stop, top + 1), cells, top + 1, stop
 
-        laid, firsts, lasts = lax.while_loop(lambda s: s[3] < high, add_cell, carry[0]), *carry[1:]
+        laid, firsts, lasts = carry
+        laid = lax.while_loop(lambda s: s[3] < high, add_cell, laid)
         first = lax.while_loop(
             lambda i: (i < laid[2]) & (get(laid[0], i + 1) <= low), lambda i: i + 1, get(firsts, j)
         )
@@ -123,7 +117,7 @@ def _lay_cells(
 
     zeros = jnp.zeros_like(state.low)
     laid, first, last = repeat(k, cover, ((*state.work[:2], zeros[0], zeros[0]), zeros, zeros))
-    return Grid(values, absolute, *laid[:3], jnp.bool_(False)), first, last
+    return Grid(values, absolute, laid[0], laid[1], laid[2], jnp.bool_(False)), first, last
 
 
 def _moving_cost(grid: Grid, state: Round, j: Array, first: Array, last: Array) -> Array:
@@ -152,11 +146,8 @@ def _round(data: Distinct, absolute: Absolute | None, k: Array, state: Round) ->
         (slots, error, kept), j = carry, k - 1 - i
         first, last = get(firsts, j), get(lasts, j)
         slot = jnp.maximum(get(slots, j + 1) - (last - first + 1), -1)
-        return (
-            put(slots, slot, j),
-            error + _moving_cost(grid, state, j, first, last),
-            kept + (slot >= 0),
-        )
+        error += _moving_cost(grid, state, j, first, last)
+        return put(slots, slot, j), error, kept + (slot >= 0)
 
     room = jnp.full_like(firsts, len(state.work[4]))
     slots, error, kept = repeat(k - 1, plan, (room, 0 * state.bound, 0 * k))
@@ -172,18 +163,17 @@ def _round(data: Distinct, absolute: Absolute | None, k: Array, state: Round) ->
         layer = solve_layer(view, before, starts, (first, last), limit, layer)
 
         def copy(target: Array, shift: Any, wanted: Any) -> Array:
-            stop = jnp.where(wanted, last + 1, first)
-            return lax.fori_loop(
-                first, stop, lambda i, a: put(a, get(layer.losses, i), i + shift), target
-            )
+            def one(i: Array, target: Array) -> Array:
+                return put(target, get(layer.losses, i), i + shift)
+
+            return lax.fori_loop(first, jnp.where(wanted, last + 1, first), one, target)
 
         def through(i: Array) -> Array:
             return get(table, offset + view.turn(i)) + get(layer.losses, i)
 
-        before, table = (
-            copy(before, 0, True),
-            copy(table, offset, ~view.backward & (get(slots, j) >= 0)),
-        )
+        before = copy(before, 0, True)
+        table = copy(table, offset, ~view.backward & (get(slots, j) >= 0))
+        # On the way back, the window loses the boundaries that no good partition passes through.
         stop = jnp.where(view.backward, last + 1, first)
         least = lax.fori_loop(first, stop, lambda i, m: jnp.fmin(m, through(i)), limit + jnp.inf)
         final = view.backward & (state.grain == 0) & ~is_loose(state.bound, least)
@@ -201,18 +191,15 @@ def _round(data: Distinct, absolute: Absolute | None, k: Array, state: Round) ->
     low, high = _in_order(k, low, high)
 
     def total(first: Array, last: Array) -> Array:
-        return repeat(
-            k, lambda j, sum_: sum_ + (get(last, j) - get(first, j)).astype(bound.dtype), 0 * bound
-        )
+        return repeat(k, lambda j, n: n + jnp.float32(get(last, j) - get(first, j)), jnp.float32(0))
 
     values = total(state.low, state.high)
     grain = state.grain / _REFINEMENT ** (2 if absolute else 3)
     grain = jnp.minimum(grain, _first_grain(absolute, bound, k))
     grain = jnp.where(values > total(firsts, lasts) * _REFINEMENT * _LEAST_CELL, grain, 0)
     waiting = (kept < k - 1) & (total(low, high) < 0.9 * values)
-    return Round(
-        low, high, bound, jnp.where(waiting, state.grain, grain), (grid.places, grid.cells, *work)
-    )
+    grain = jnp.where(waiting, state.grain, grain)
+    return Round(low, high, bound, grain, (grid.places, grid.cells, *work))
 
 
 def _in_order(k: Array, low: Array, high: Array) -> tuple[Array, Array]:

@@ -121,7 +121,8 @@ class _Functional(PrunedSearch):
             x = variable.row(span(first, _stage_rows(rows.size))).anchor
             found = screen(x.reshape(-1, BLOCK), state.penalty)
         own = _Pass(self.spec.min_size, variable, state.penalty, found, layer, first, stop)
-        return State(*_run(own, state.tables, cursor), state.windows, state.penalty)
+        tables, cursor = _run(own, state.tables, cursor)
+        return state._replace(tables=tables, cursor=cursor)
 
 
 class FunctionalPenalty(_Functional, PenaltySearch):

@@ -118,7 +118,7 @@ class _Inequality(PrunedSearch):
         )
 
     def advance(self, series: Series, state: State, stage: Array) -> State:
-        def strip(x: Array, w: Array, n: Array, cost: Any, state: State, first: Array) -> State:
+        def strip(x: Array, w: Any, n: Array, cost: Any, state: State, first: Array) -> State:
             own = _Blocks(Series(Rows(x, w, n), cost, self.spec), self.layers, self.prefixes)
             tables, local = tiles_of(cost).open_strip(state.tables, first)
             blocks = jnp.clip(-((first - n) // BLOCK), 0, STRIP // BLOCK)

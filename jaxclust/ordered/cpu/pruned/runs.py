@@ -105,9 +105,12 @@ def summary(x: Array, w: Array | None, start: Array, stop: Array) -> Group:
         first = start + 1 + number * width
         at, places = jnp.minimum(first, len(x) - width), jnp.arange(width, dtype=x.dtype)
         own = greater(lesser(places - (first - at - 1), (stop - at) - places), 0 * places)
-        own = materialize(lambda: lesser(own, 1) * (1 if w is None else part(w, (at,), (width,))))
+        own = materialize(
+            lambda: jnp.minimum(own, 1) * (1 if w is None else part(w, (at,), (width,)))
+        )
         values, weight = part(x, (at,), (width,)), own.sum()
-        anchor = item(x, first) + ratio((own * (values - item(x, first))).sum(), weight)
+        heaviest = jnp.where(own == functools.reduce(greater, own), values, -jnp.inf)
+        anchor = item(x, first) if w is None else functools.reduce(greater, heaviest)
         offset = ratio((own * (values - anchor)).sum(), weight)
         squares = (own * (values - anchor - offset) * (values - anchor - offset)).sum()
         return extend(run, Group(weight, anchor, offset, squares), True)
