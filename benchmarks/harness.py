@@ -17,11 +17,13 @@ class Contest:
     Attributes:
         check: Takes our result and the peer's, and raises unless ours is as good. It may return
             a remark for the table.
+        peer_share: The share of the work that a slow peer is given. Its time is scaled up.
     """
 
     ours: Callable[[], Any]
     peer: Callable[[], Any]
     check: Callable[[Any, Any], str | None]
+    peer_share: float = 1.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,4 +61,5 @@ def measure(row: Row, seconds: float) -> dict[str, Any]:
     while len(rounds) < 3 or (len(rounds) < 15 and sum(map(sum, rounds)) < seconds):
         rounds.append((timed(contest.ours, True)[0], timed(contest.peer)[0]))
     warm, peer = (statistics.median(times) for times in zip(*rounds, strict=True))
+    peer /= contest.peer_share
     return {"first": first, "ours": warm, "peer": peer, "memory": memory, "remark": remark}

@@ -23,8 +23,10 @@ from jaxclust.detection.sample import (
     stacked,
     when,
 )
+from jaxclust.inference.scan import Scan
 
 # Autocorrelations of residuals, beyond which they are:
+_WHITE = 0.2  # no longer independent,
 _MISFIT = 0.5  # smooth misfit rather than noise,
 _WANDERING = 0.7  # those of a series that people would mark, changed or not,
 _CURVE = 0.95  # a smooth curve, in which no one row is the change.
@@ -88,7 +90,7 @@ class Analysis:
     fitted: Array
     allowed: Array
     alpha: Array
-    max_k: int | None
+    max_k: Array | None
 
     def verdict(self) -> Verdict:
         """Choose the partition, test it, and give its cuts intervals."""
@@ -151,38 +153,58 @@ class Analysis:
         tails = jnp.clip(kurtosis / _ROUGH_KURTOSIS, 1, 1.6)
         fine = View.finely(y, w, sample, rank, (self.floor**2).sum(), tails)
         coarse = View.coarsely(z, sample)
-        flat = segmenter.uncut(Model.LEVEL, (coarse.y**2).sum())
-        line = segmenter.uncut(Model.TREND, (jax.vmap(sample.detrended)(coarse.y) ** 2).sum())
+        centred, detrended = coarse.y, jax.vmap(sample.detrended)(coarse.y)
+        flat = segmenter.uncut(Model.LEVEL, (centred**2).sum())
+        line = segmenter.uncut(Model.TREND, (detrended**2).sum())
         flatter = coarse.criterion(flat, sample.count) < coarse.criterion(line, sample.count)
         uncut = choose(~lines | (levels & flatter), flat, line)
-        detailed, rough = segmenter.partitions(fine, coarse, uncut, jnp.stack([levels, lines]))
+        rho = autocorrelation(jnp.where(uncut.model == Model.TREND, detrended, centred))
+        detailed, rough = segmenter.partitions(fine, coarse, uncut, rho, jnp.stack([levels, lines]))
 
         steady = choose(lines, line, flat)
         support = evidence.of_partitions(segmenter, fine, steady, stacked(detailed, rough), rank)
         fine_p, coarse_p = support.log_p
-        rhos = support.rho
-        fine_p = jnp.where(rhos[1] > _MISFIT, jnp.inf, fine_p)
+        fine_p = jnp.where(support.rho[1] > _MISFIT, jnp.inf, fine_p)
         scans = evidence.scan_columns(self.raw, z, sample, self.floor, self.fitted)
         p_value, turned = evidence.of_means(scans, jnp.minimum(fine_p, coarse_p), levels, lines)
 
-        # The fine partition needs evidence, and must beat a coarse one that leaves smooth misfit.
-        price = (detailed.k - rough.k) * 2 * jnp.log(sample.count / detailed.k)
-        better = (support.deviance[2] - support.deviance[1] > price) & (rhos[1] <= _MISFIT)
-        gain = fine.points * jnp.log(support.squares[0] / (support.squares[1] + fine.unseen))
-        obvious = (gain > 2 * (detailed.k - 1) * fine.prices[0]) & (rhos[1] < 0.2) & (fine_p < 3)
-        finely = (
-            ((p_value <= self.alpha) | obvious) & (detailed.k > 1) & (better | (rhos[2] <= _MISFIT))
-        )
-        hinted = (sample.n < _SHORT) & (scans.level < 0.25).any()
-        finely |= hinted & (detailed.k == 2) & (rough.k <= 2)
-        wanders = rhos[0] + (2 + 4 * rhos[0]) / sample.count > _WANDERING  # freed of its bias
-        coarsely = ~finely & (rough.k > 1) & (wanders | (p_value <= self.alpha) | (sample.n < 10))
+        finely, coarsely = self._choice(fine, detailed, rough, support, scans, p_value)
         trending = lines & (scans.slope > _STEADY_TREND).any()
         steady = choose(trending | (uncut.model == Model.TREND), line, flat)
         partition = choose(finely, detailed, choose(coarsely, rough, steady))
         view = choose(coarsely, coarse, fine)
         left = segmenter.residuals(view.y, view.w, partition)
         return _Means(partition, view, left, rank, p_value, trending, turned)
+
+    def _choice(
+        self,
+        fine: View,
+        detailed: Partition,
+        rough: Partition,
+        support: evidence.Support,
+        scans: Scan,
+        p_value: Array,
+    ) -> tuple[Array, Array]:
+        """Whether to report the fine partition, and whether the coarse one. Else there is no cut."""
+        sample, significant = self.segmenter.sample, p_value <= self.alpha
+        steady_rho, fine_rho, coarse_rho = support.rho
+        gains = fine.points * jnp.log(support.squares[0] / (support.squares[1:] + fine.unseen))
+        hinted = (scans.level < jnp.where(sample.n < _SHORT, 0.25, 0.05)).any()
+
+        # The fine partition needs evidence, and must beat a coarse one that leaves smooth misfit.
+        obvious = (gains[0] > 1.5 * (detailed.k - 1) * fine.prices[0]) & (fine_rho < _WHITE)
+        obvious &= support.log_p[0] < 3
+        price = (detailed.k - rough.k) * 2 * jnp.log(sample.count / detailed.k)
+        better = (support.deviance[2] - support.deviance[1] > price) & (fine_rho <= _MISFIT)
+        finely = (significant | obvious) & (detailed.k > 1) & (better | (coarse_rho <= _MISFIT))
+        finely |= hinted & (sample.n < _SHORT) & (detailed.k == 2) & (rough.k <= 2)
+
+        # In few rows no test can tell a step from a trend, but the step may well fit better.
+        stepped = (rough.k == 2) & (rough.model == Model.LEVEL) & (coarse_rho < _WHITE)
+        stepped &= gains[1] > jnp.where(hinted, 3, 10)
+        wanders = steady_rho + (2 + 4 * steady_rho) / sample.count > _WANDERING  # less its bias
+        wanted = significant | stepped | wanders | (sample.n < 10)
+        return finely, ~finely & (rough.k > 1) & wanted
 
     def _limited(self, partition: Partition, view: View) -> Partition:
         """The partition of levels or of lines within `max_k`."""

@@ -81,17 +81,21 @@ def detect(
         "alpha": check_fraction("alpha", alpha),
     }
     if max_k is not None:
-        max_k = check_count("max_k", max_k)
-    elif is_traced(observed.x, observed.time, options):
+        options["max_k"] = np.int32(min(check_count("max_k", max_k), 2**30))
+    traced = is_traced(observed.x, observed.time, options)
+    if traced and max_k is None:
         raise ValueError(
             "Under jit or vmap the length of ends cannot depend on the data. "
             "Pass max_k=, the most segments to allow."
         )
     _refuse_infinity(observed)
-    kernel = DetectKernel(3 if min_size is None else check_count("min_size", min_size), max_k)
-    groups = list(observed.groups())
-    parts = [_solve(kernel, observed, members, size, options) for members, size in groups]
-    result = parts[0] if len(parts) == 1 else ragged.merge(parts, [m for m, _ in groups])
+    min_size = 3 if min_size is None else check_count("min_size", min_size)
+    width, groups = max_k if traced else None, list(observed.groups())
+    parts = [
+        _solve(DetectKernel(min_size, width, few), observed, members, size, options)
+        for members, size, few in groups
+    ]
+    result = parts[0] if len(parts) == 1 else ragged.merge(parts, [group[0] for group in groups])
     return _deliver(result, observed)
 
 
@@ -139,6 +143,10 @@ def _solve(
     """The batched result for some of the series, padded to `size` rows."""
     x, origin = _as_floats(observed, members, size)
     params = options | _times(observed, members, size)
+    if kernel.singly and not isinstance(params["time"], Each):  # one program serves both forms
+        for name in ("time", "step"):
+            shape = len(members), *np.shape(params[name])
+            params[name] = Each(np.broadcast_to(params[name], shape))
     params["length"] = Each(np.asarray(observed.lengths[members], np.int32))
     problems = Problems(x, None, True, False, skip=True, sharding=observed.sharding)
     result = compute(kernel, problems, params)

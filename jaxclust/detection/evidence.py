@@ -14,7 +14,7 @@ from jaxclust.detection.partitions import Partition, Segmenter, View
 from jaxclust.detection.results import Model
 from jaxclust.detection.sample import Sample, autocorrelation, ratio, shifted
 from jaxclust.detection.segments import labels_of, totals
-from jaxclust.inference.scan import Scan, scan
+from jaxclust.inference.scan import Scan, scan, scan_sizes
 
 _DEGREES = 4  # of Student's t
 _MEMORY = 8  # rows
@@ -154,6 +154,4 @@ def of_spread(
     terms = sample.only(jnp.concatenate([jnp.ones_like(shocks[:1]), shocks]))
     sums = totals(terms, labels, count)[:, jnp.minimum(labels, count - 1)]
     sizes = jnp.sqrt(ratio(shocks * sums[:1], sums[1:]))  # roots are nearly symmetric
-    none = jnp.zeros_like(floor)
-    scans = scan_columns(sizes, sizes, sample, none + 0.01, none)
-    return jnp.maximum(scans.level, trend * scans.rival)
+    return jax.vmap(lambda v: scan_sizes(v, sample.t - sample.t[0], sample.n, trend))(sizes)

@@ -14,7 +14,7 @@ from jaxclust.core.inputs import load, row_labels
 from jaxclust.detection.timeline import as_times, holds_dates, zone_of
 
 _GROUP_VALUES = 2**23  # solved at once, which bounds the memory beside the result
-_FEW_PAIRS = 2**27  # of rows, over a batch: less work than one more compilation
+_FEW_SERIES = 256  # solved one by one in far less time than another program takes to compile
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,26 +60,26 @@ class Observed:
         real = np.arange(size) < self.lengths[members, None]
         return xp.where(real.reshape(real.shape + (1,) * (field.ndim - 1)), rows, fill)
 
-    def groups(self) -> Iterator[tuple[np.ndarray, int]]:
-        """The series to solve together, and the length to pad them to."""
-        count, longest = len(self.lengths), int(self.lengths.max())
-        if isinstance(self.x, jax.Array) and not self.ragged:  # traced, or on its devices
-            yield np.arange(count), max(longest, 8)
+    def groups(self) -> Iterator[tuple[np.ndarray, int, bool]]:
+        """The series to solve together, the length to pad them to, and whether they are few.
+
+        Few series are padded generously, so that lone ones and small batches share one program.
+        """
+        count, longest = len(self.lengths), max(int(self.lengths.max()), 8)
+        if is_traced(self.x, self.time) or (isinstance(self.x, jax.Array) and not self.ragged):
+            yield np.arange(count), longest, False
             return
-        if is_traced(self.x):
-            sizes = np.full(count, max(longest, 8))
-        elif count * longest**2 < (_FEW_PAIRS if self.ragged else _FEW_PAIRS // 256):
-            sizes = np.full(count, _rounded(longest, 128))
-        elif self.ragged or count == 1:
-            distinct, inverse = np.unique(self.lengths, return_inverse=True)
-            sizes = np.array([_rounded(n, 64) for n in distinct.tolist()])[inverse]
-        else:
-            sizes = np.full(count, max(longest, 8))
-        for size in np.unique(sizes).tolist():
-            members = np.flatnonzero(sizes == size)
+        sizes = np.full(count, longest)
+        if self.ragged:
+            sizes = _rounded(self.lengths, 128)
+        _, own, counts = np.unique(sizes, return_inverse=True, return_counts=True)
+        few = (counts[own] <= _FEW_SERIES) | (sizes > 1024)
+        sizes = np.where(few, _rounded(self.lengths, 1024), sizes)
+        for code in np.unique(2 * sizes + few).tolist():
+            members, size = np.flatnonzero(2 * sizes + few == code), code // 2
             most = 1 << max(_GROUP_VALUES // (size * self.x.shape[-1]), 1).bit_length()
             for first in range(0, len(members), most):
-                yield members[first : first + most], size
+                yield members[first : first + most], size, bool(code % 2)
 
     def single(self, i: int) -> "Observed":
         """Series `i` as a lone series."""
@@ -94,11 +94,10 @@ class Observed:
         return dataclasses.replace(self, **fields, lengths=self.lengths[i : i + 1], batched=False)
 
 
-def _rounded(n: int, least: int) -> int:
-    """A padded length that similar lengths share: a power of two, or for long series a 16th."""
-    if n <= 4096:
-        return max(least, 1 << (n - 1).bit_length())
-    return n + -n % (1 << (n.bit_length() - 4))
+def _rounded(lengths: np.ndarray, least: int) -> np.ndarray:
+    """Padded lengths that similar ones share: powers of two, or for long series their 16ths."""
+    powers = 1 << np.frexp(np.maximum(lengths, least) - 1)[1].astype(np.int64)
+    return np.where(powers <= 2**18, powers, lengths + -lengths % (powers // 16))
 
 
 def observe(x: Any, time: Any, batched: bool) -> Observed:

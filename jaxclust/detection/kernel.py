@@ -13,6 +13,7 @@ from jaxclust.detection.partitions import Segmenter
 from jaxclust.detection.results import Changes, Model
 from jaxclust.detection.sample import Sample, ratio
 from jaxclust.detection.segments import Lines, fit_lines, labels_of, totals
+from jaxclust.runtime.cpu.lanes import LANES_FOOTPRINT, NO_LANES
 
 _LEAST_ROWS = 6
 
@@ -21,18 +22,25 @@ class DetectKernel(Kernel):
     """Removes the season, sets outliers aside, analyses the rest, and reports in the user's terms.
 
     Its params are `time` in steps, `step` and `calendar`, the series' `length`, and the options
-    `allowed`, `period` and `alpha`.
+    `allowed`, `period`, `alpha` and perhaps `max_k`.
+
+    Attributes:
+        width: The length of `ends`, if not the most segments that fit.
+        singly: Whether a CPU takes one series at a time, with the program of a lone one.
     """
 
     min_size: int
-    max_k: int | None
+    width: int | None
+    singly: bool = False
     tuned: bool = False
 
     def work(self, n: int, d: int) -> float:
         return 30.0 * n * min(n + 200, 2000) * d
 
     def footprint(self, n: int, d: int) -> float:
-        return 20.0 * n * d
+        if not self.tuned:
+            return 200.0 * n * d
+        return NO_LANES if self.singly or n > 1024 or n * d > 4096 else LANES_FOOTPRINT
 
     def units(self) -> dict[str, float | str | None]:
         places: dict[str, float | str | None]
@@ -52,7 +60,9 @@ class DetectKernel(Kernel):
 
         given, calendar = params["period"] / step, params["calendar"] / step
         segmenter = Segmenter(sample, self.min_size, self.tuned)
-        seasons = jax.vmap(lambda v: season.find(v, segmenter, given, calendar, length))(y)
+        seasons = jax.vmap(lambda v, f: season.find(v, f, segmenter, given, calendar, length))(
+            y, floor
+        )
         strength = jnp.sqrt(sample.mean(seasons.pattern**2))
         floor += 0.01 * strength
         y = sample.only(y - seasons.pattern)
@@ -61,7 +71,7 @@ class DetectKernel(Kernel):
         scaled = found._replace(
             clean=found.clean * scale[:, None], rough=found.rough * scale[:, None]
         )
-        options = seasons.parameters, params["allowed"], params["alpha"], self.max_k
+        options = seasons.parameters, params["allowed"], params["alpha"], params.get("max_k")
         verdict = Analysis(segmenter, y * scale[:, None], scaled, floor * scale, *options).verdict()
 
         # The reported fit leaves out the suspects, and outliers are those that lie far from it.
@@ -90,7 +100,7 @@ class DetectKernel(Kernel):
         )
         labels, inside = labels_of(ends, rows.size), row < length
         fitted = lines.at(params["time"], labels) + seasons.pattern[:, slots]
-        unit, origin, most = unit[:, None], origin[:, None], self.max_k or width
+        unit, origin, most = unit[:, None], origin[:, None], self.width or width
 
         def listed(values: Array, spare: int, blank: float) -> Array:
             """Values for each segment or, with one to `spare`, for each change."""

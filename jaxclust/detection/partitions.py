@@ -1,4 +1,4 @@
-"""Partitions of a series: its exact cuts under a model, at a penalty that suits its residuals.
+"""The exact cuts of a series under a model, at a penalty that suits its residuals.
 
 A *fine* partition has every cut that stands out from the noise. A *coarse* one has only those that
 are large beside the whole series, which is how people mark a series that wanders.
@@ -37,6 +37,8 @@ LONG = 4096
 
 _VISIBLE = 0.02  # misfit below this share of the variance is not seen
 _RESOLVED = 100  # more points than this do not sharpen a plot
+_MANY = 256  # rows, beyond which searches that can find little are left out
+_LEAST_CORRELATION = 0.14  # a coarse cut explains a sixth of the variance, or more
 _ROUNDS = 4
 _BISECTIONS = 24
 _RESOLUTION = 0.35  # of the noise: a calmer segment gains nothing more under `Model.SPREAD`
@@ -210,18 +212,24 @@ class Segmenter:
         return search
 
     def partitions(
-        self, fine: View, coarse: View, uncut: Partition, allowed: Array
+        self, fine: View, coarse: View, uncut: Partition, rho: Array, allowed: Array
     ) -> tuple[Partition, Partition]:
         """The fine and the coarse partition.
 
         Args:
             uncut: The better of one level and one line, in the coarse view.
+            rho: The autocorrelation of its residuals.
             allowed: Whether levels, and whether lines, may be used.
         """
-        starts = (fine, fine.points / self.sample.count), (coarse, coarse.unseen)
+        # A cut that is large beside the whole series would leave the residuals correlated.
+        rough = (self.sample.n <= _MANY) | (rho > _LEAST_CORRELATION)
+        starts = (
+            (fine, fine.points / self.sample.count, allowed),
+            (coarse, coarse.unseen, allowed & rough),
+        )
 
-        def by_rows(start: tuple[View, Array], allowed: Array = allowed) -> Partition:
-            view, variance = start
+        def by_rows(start: tuple[View, Array, Array]) -> Partition:
+            view, variance, allowed = start
             search = functools.partial(self.search, view.y, view.w)
             return self._settle(view, search, variance, uncut, allowed)
 
@@ -239,10 +247,10 @@ class Segmenter:
             search = self.searcher(view.y, view.w, levels)
             return self._settle(view, search, variance, uncut, allowed, follow=False)
 
-        starts_long = (fine, variance, allowed.at[0].set(False)), (*starts[1], allowed)
-        lines, rough = unstacked(lax.map(by_blocks, stacked(*starts_long)))
+        starts_long = (fine, variance, allowed.at[0].set(False)), starts[1]
+        lines, broad = unstacked(lax.map(by_blocks, stacked(*starts_long)))
         first, second = (fine.criterion(p, self.sample.count, variance) for p in (levels, lines))
-        return choose(allowed[0] & (~allowed[1] | (first <= second)), levels, lines), rough
+        return choose(allowed[0] & (~allowed[1] | (first <= second)), levels, lines), broad
 
     def _settle(
         self,
@@ -273,7 +281,10 @@ class Segmenter:
 
         def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
             rounds, active, variances, kept = state
-            both = stacked(*(solve(m, variances[m], active[m]) for m in (Model.LEVEL, Model.TREND)))
+            levels = solve(Model.LEVEL, variances[0], active[0])
+            # Where no step shows in many rows, a turn is faint, and is left to the scan.
+            steady = view.fine & active[0] & (levels.k == 1) & (self.sample.n > _MANY)
+            both = stacked(levels, solve(Model.TREND, variances[1], active[1] & ~steady))
             scores = jax.vmap(view.criterion, (0, None, None))(both, count, variances[0])
             partition = choose(scores[0] <= scores[1], *unstacked(both))
             better = view.fine | (scores.min() < view.criterion(kept, count))
@@ -289,7 +300,7 @@ class Segmenter:
         return lax.while_loop(lambda state: anywhere(state[1].any()), step, state)[3]
 
     def limited(
-        self, partition: Partition, search: Callable[[Array], Partition], max_k: int
+        self, partition: Partition, search: Callable[[Array], Partition], max_k: Array
     ) -> Partition:
         """The partition at the least penalty that leaves at most `max_k` segments, by bisection."""
 

@@ -180,7 +180,9 @@ def _describe_one(changes: Changes) -> str:
     rows = _count(int(changes.ends[-1]), "row")
     if not count:
         lines = [f"No change in {rows} ({_p(p)})."]
-        if changes.model == Model.TREND and changes.slopes[0].size == 1:
+        if p <= changes.alpha:
+            lines = [f"No abrupt change in {rows}, yet the series is not steady ({_p(p)})."]
+        elif changes.model == Model.TREND and changes.slopes[0].size == 1:
             slope = changes.slopes[0].item()
             lines.append(f"The trend is steady, at {slope:+.3g} per {_unit(changes)}.")
     else:

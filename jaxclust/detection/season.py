@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -33,10 +34,13 @@ class Season(NamedTuple):
     parameters: Array
 
 
-def find(y: Array, segmenter: Segmenter, given: Array, calendar: Array, length: Array) -> Season:
+def find(
+    y: Array, floor: Array, segmenter: Segmenter, given: Array, calendar: Array, length: Array
+) -> Season:
     """The season of one column. A second one may be added to it, as a year is to a week.
 
     Args:
+        floor: The standard deviation below which differences are only rounding.
         given: The period in steps, 0 for none, or negative to look for one.
         calendar: The lengths in steps of a year, a week and a day. Zeros if times are not dates.
         length: The rows of the series, skipped ones included.
@@ -50,6 +54,7 @@ def find(y: Array, segmenter: Segmenter, given: Array, calendar: Array, length: 
         left = sample.detrended(y - season.pattern)
         period = when(given < 0, lambda: _strongest(left, sample, span, calendar[0], length), given)
         found = wanted & (period > 1.99) & (1.5 * period <= span)
+        found &= (given > 0) | (sample.mean(left * left) > floor * floor)
         safe = jnp.where(found, period, 4)
         new = when(found, lambda: _fit(left, sample, span, safe, given < 0, calendar), none)
         slow = (given < 0) & (new.period * sample.count > _SLOW * span)
@@ -63,11 +68,11 @@ def find(y: Array, segmenter: Segmenter, given: Array, calendar: Array, length: 
     return lax.while_loop(lambda s: anywhere(s[1]), add, (jnp.int32(0), given != 0, none))[2]
 
 
-def _winsorised(values: Array, sample: Sample) -> tuple[Array, Array]:
-    """The values held to a few times their mean size, so that jumps count little; that limit."""
+def _winsorised(values: Array, sample: Sample, times: float = 4) -> tuple[Array, Array]:
+    """The values held to some `times` their mean size, so that jumps count little; that limit."""
 
     def shrink(_: int, limit: Array) -> Array:
-        return 4 * sample.mean(jnp.minimum(jnp.abs(values), limit))
+        return times * sample.mean(jnp.minimum(jnp.abs(values), limit))
 
     limit = lax.fori_loop(0, 4, shrink, jnp.abs(values).max())
     return sample.only(jnp.clip(values, -limit, limit)), limit
@@ -99,7 +104,7 @@ def _strongest(y: Array, sample: Sample, span: Array, year: Array, length: Array
     support = jnp.where(np.eye(_HARMONICS, dtype=bool), 0, jnp.maximum(others - 6, 0)).sum(axis=1)
     support = jnp.where(plausible(place / orders), support - 6 * jnp.log(orders) - 2, -jnp.inf)
     support = support.at[0].max(0)
-    clear = top / background + jnp.maximum(support.max() - 4, 0) > 2 * jnp.log(sample.count) + 11
+    clear = top / background + jnp.maximum(support.max() - 4, 0) > 2 * jnp.log(sample.count) + 13
     return jnp.where(clear & (sample.n >= 12), ratio(width * orders[support.argmax()], place), 0)
 
 
@@ -116,7 +121,7 @@ def _line_ratios(y: Array, sample: Sample, span: Array, length: Array) -> tuple[
     cells = jnp.clip(cells, 4, most)
     cell = jnp.maximum(1.5 * span / cells.astype(y.dtype), 1)
     steps = jnp.where(sample.row > 0, y - shifted(y, 1), 0)
-    both = jnp.stack([_winsorised(v, sample)[0] for v in (y, steps)])
+    both = jax.vmap(lambda v: _winsorised(v, sample, 2.5)[0])(jnp.stack([y, steps]))
     both = sample.only(both - sample.mean(both)[:, None])
     scale = jnp.sqrt(sample.mean(both[0] ** 2))
     both = ratio(both, scale).astype(jnp.float32)

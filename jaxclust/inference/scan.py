@@ -17,8 +17,9 @@ _POINTS = 128  # a longer series is averaged in blocks, which shortens the memor
 _CLIP = 2.0  # standard deviations
 _EDGES = 16  # places where a bump may start or end
 _BUMP_SHARE = 0.15
+_SPELLS = 4.0  # the long-run variance ratio of the sizes under GARCH(1, 1) with 0.1 and 0.85
 _RIVAL_LOOKS = 2.2  # the independent places at which a step may beat a line
-_SMALL_SAMPLE = 5.5  # the Bartlett correction, over the number of independent values
+_BARTLETT = 3.5  # over the number of independent values, the excess of a likelihood ratio
 _STEP_WITH_LINE = 0.75**0.5  # the correlation between a line and a step in its middle
 
 
@@ -88,22 +89,16 @@ def scan(y: Array, guide: Array, t: Array, n: Array, floor: Array, fitted: Array
     weights = jnp.where((row > 2) & (after > 1), after * (points - after), 0)
     turns = sums[9:] - line[None] * sums[:8]
     turn_norm = turns[1] - line * turns[0] / constant.max()
-    edges = 1 + (np.arange(1, _EDGES + 1, dtype=np.int32) * (m - 1)) // (_EDGES + 1)
-    opens, closes = np.triu_indices(_EDGES, 1)
-    marks = sums[:5, edges]
-    bumps = marks[:, opens] - marks[:, closes]
-    width = (edges[closes] - edges[opens]).astype(y.dtype)
+    bumps, width, bump_weights = _bumps(sums[:5], m)
 
     def average(fit: _Autoregression, products: Array, norm: Array, weights: Array) -> Array:
         """The mean likelihood ratio of some candidates, from their products with `vectors`."""
         taken, own = (1, products[2:5]) if fit is level else (2, products[5:8])
         free = norm - sum(p * p for p in products[:taken])
         ratios = fit.ratios(own, free, norm, weights > 0, points - taken - 2.5, points) * kept
-        return (weights * jnp.exp(jnp.minimum(ratios / 2, 80))).sum() / jnp.maximum(
-            weights.sum(), 1
-        )
+        return _mean_ratio(ratios, weights)
 
-    bump = average(level, bumps, width, jnp.where((width > 2) & (edges[opens] > 1), width, 0))
+    bump = average(level, bumps, width, bump_weights)
     step = (1 - _BUMP_SHARE) * average(level, sums, after, weights) + _BUMP_SHARE * bump
     bend = (average(trend, sums, after, weights) + average(trend, turns, turn_norm, weights)) / 2
 
@@ -115,6 +110,51 @@ def scan(y: Array, guide: Array, t: Array, n: Array, floor: Array, fitted: Array
     lead = (jnp.sqrt(gains.max() / long_run) - _STEP_WITH_LINE * slope) / 0.5
     rival = jnp.minimum(_RIVAL_LOOKS * erfc(lead / 2**0.5), 1)
     return Scan(_p_value(step), _p_value(bend), rival, slope, slope * (12 / count**3) ** 0.5)
+
+
+def scan_sizes(sizes: Array, t: Array, n: Array, growing: Array) -> Array:
+    """The p-value of a step or a bump in the first `n` sizes of some shocks.
+
+    Calm and wild spells are common in stationary noise, but too faint to be measured beside a
+    change. So the long-run variance allows for them in every series, the more so in a long one.
+
+    Args:
+        growing: Whether a steady growth of the sizes is no change.
+    """
+    row, count = jnp.arange(len(sizes), dtype=jnp.int32), n.astype(sizes.dtype)
+    constant, line = _lines(t, row < n)
+    line = jnp.where(growing, line, 0)
+    left = _unit(_residual(jnp.where(row < n, sizes, 0), [constant, line]), 1e-4 * count)
+    sums, after = _from_each_row(jnp.stack([line, left])), (n - row).astype(sizes.dtype)
+    steps = sums, after, jnp.where((row > 2) & (after > 2), after * (count - after), 0)
+
+    def shares(products: Array, norm: Array, weights: Array) -> Array:
+        free = jnp.maximum(norm * (1 - norm / count) - products[0] ** 2, 1e-3)
+        return jnp.where(weights > 0, jnp.minimum(products[1] ** 2 / free, 0.999), 0)
+
+    kinds = [(shares(*kind), kind[2]) for kind in (steps, _bumps(sums, n))]
+    best = jnp.maximum(*(share.max() for share, _ in kinds))
+    rho = jnp.clip(((left[1:] * left[:-1]).sum() - best) / (1 - best), 0, 0.99)
+    spells = 1 + (_SPELLS - 1) * count / (count + 300)
+    df = (count - 3) / jnp.maximum(spells, 1.5 * (1 + rho) / (1 - rho))
+    step, bump = (_mean_ratio(-df * jnp.log1p(-share), weights) for share, weights in kinds)
+    return _p_value((1 - _BUMP_SHARE) * step + _BUMP_SHARE * bump)
+
+
+def _bumps(sums: Array, n: Array) -> tuple[Array, Array, Array]:
+    """For runs between evenly spaced rows: their sums, their lengths and their prior weights."""
+    parts = np.arange(1, _EDGES + 1, dtype=np.int32)
+    edges = 1 + parts * (n - 1) // (_EDGES + 1)
+    opens, closes = np.triu_indices(_EDGES, 1)
+    marks, width = sums[:, edges], (edges[closes] - edges[opens]).astype(sums.dtype)
+    weights = jnp.where((width > 2) & (edges[opens] > 1), width, 0)
+    return marks[:, opens] - marks[:, closes], width, weights
+
+
+def _mean_ratio(ratios: Array, weights: Array) -> Array:
+    """The weighted mean of likelihood ratios, from twice their logs."""
+    weights = weights / jnp.maximum(weights.sum(), 1)
+    return (weights * jnp.exp(jnp.minimum(ratios / 2, 80))).sum()
 
 
 class _Autoregression(NamedTuple):
@@ -164,12 +204,18 @@ class _Autoregression(NamedTuple):
         alone = self.rho * first + jnp.sqrt(unexplained) * left
         alone = jnp.where(valid, alone**2 / jnp.maximum(free + first * first, least), 0)
         best = one.max()
-        bar = 1 + jnp.maximum((df * jnp.log1p(-jnp.minimum(best, 0.99)) / 17) ** 2, 0.7) / df
+        bar = 1 + jnp.maximum((df * jnp.log1p(-jnp.minimum(best, 0.99)) / 30) ** 2, 0.2) / df
         helps = 1 - best > bar * (rest - two.max())
         helps |= (self.rho > 0) & (1 - alone.max() > bar * unexplained * (1 - best))
         share = jnp.where(helps & (self.partial > 0), two / rest, one)
-        # Few independent values inflate the ratio, most of all in a random walk.
-        inflation = 1 + _SMALL_SAMPLE / jnp.maximum(points * (1 - self.rho), 2)
+        # Few independent values inflate the ratio, most of all in a random walk or if skewed.
+        skew = points * (self.vectors[2] ** 3).sum() ** 2
+        inflation = 1 + _BARTLETT * (1 + skew) / jnp.maximum(points * (1 - self.rho), 2)
+        # A short series understates a long memory, so a hint of one counts against the candidate.
+        beside = jnp.maximum(1 - alone.max(), 1e-6)
+        memory = jnp.sqrt(jnp.maximum(1 - unexplained * (1 - best) / beside, 0))
+        memory = jnp.where(self.rho > 0, jnp.minimum(memory / 0.2, 1), 0)
+        inflation += 1.2 * jnp.maximum(self.partial, 0) * memory
         return -df * jnp.log(jnp.maximum(1 - share, 1e-6)) / inflation
 
 
