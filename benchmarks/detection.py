@@ -98,13 +98,15 @@ def main() -> int:
     parser.add_argument("--tcpd", type=Path, help="the directory of the marked series")
     parser.add_argument("--count", type=int, default=2000, help="series for each rate")
     parser.add_argument("--lengths", type=int, nargs="*", default=[50, 100, 1000])
+    parser.add_argument("--staircases", type=int, default=100, help="series of 50 segments")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     figures = list(marked_series(args.tcpd)) if args.tcpd else []
     for n in args.lengths:
         figures += without_change(args.count, n, args.seed)
         figures += with_a_step(args.count, n, args.seed)
-    figures += many_segments(max(args.count // 20, 1), args.seed)
+    if args.staircases:
+        figures += many_segments(args.staircases, args.seed)
     table = pd.DataFrame(figures)
     for measure, rows in table.groupby("measure", sort=False):
         shown = rows.pivot_table("value", "case", "column", sort=False).rename_axis(None)

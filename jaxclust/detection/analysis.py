@@ -185,7 +185,7 @@ class Analysis:
         scans: Scan,
         p_value: Array,
     ) -> tuple[Array, Array]:
-        """Whether to report the fine partition, and whether the coarse one. Else there is no cut."""
+        """Whether to report the fine partition, and whether the coarse one."""
         sample, significant = self.segmenter.sample, p_value <= self.alpha
         steady_rho, fine_rho, coarse_rho = support.rho
         gains = fine.points * jnp.log(support.squares[0] / (support.squares[1:] + fine.unseen))
@@ -201,7 +201,7 @@ class Analysis:
 
         # In few rows no test can tell a step from a trend, but the step may well fit better.
         stepped = (rough.k == 2) & (rough.model == Model.LEVEL) & (coarse_rho < _WHITE)
-        stepped &= gains[1] > jnp.where(hinted, 3, 10)
+        stepped &= hinted & (gains[1] > 2 * jnp.log(sample.count))
         wanders = steady_rho + (2 + 4 * steady_rho) / sample.count > _WANDERING  # less its bias
         wanted = significant | stepped | wanders | (sample.n < 10)
         return finely, ~finely & (rough.k > 1) & wanted

@@ -69,7 +69,7 @@ class Observed:
         if is_traced(self.x, self.time) or (isinstance(self.x, jax.Array) and not self.ragged):
             yield np.arange(count), longest, False
             return
-        sizes = np.full(count, longest)
+        sizes = np.full(count, longest // 8 * 8 + 8)  # always padded, as a series with gaps is
         if self.ragged:
             sizes = _rounded(self.lengths, 128)
         _, own, counts = np.unique(sizes, return_inverse=True, return_counts=True)
