@@ -37,6 +37,7 @@ def nine_in_ten(right):
     assert np.mean(right) >= 0.9
 
 
+@pytest.mark.smoke
 def test_a_season_does_not_hide_a_step(e):
     signal = 3 * np.sin(2 * np.pi * ROW / 24) + 1.5 * (ROW >= 150)
     found = detect(signal + 0.3 * e)
