@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxclust.core.arrays import to_host
 from jaxclust.core.checks import check_fraction, is_traced
 from jaxclust.core.results import Result, fields, remember, source_of
 from jaxclust.core.status import MEANINGS, Status
@@ -136,10 +137,10 @@ class Changes(Result):
         The rule is Benjamini and Hochberg's: of the series marked True, the expected share that
         did not change is at most `fdr`. Series without an answer are False, and do not count.
         """
-        fdr, p = check_fraction("fdr", fdr), np.asarray(self.p_value, float)
+        fdr, p = check_fraction("fdr", fdr), to_host(self.p_value).astype(float)
         tested = np.sort(p[~np.isnan(p)])
         passed = tested[tested <= fdr * np.arange(1, len(tested) + 1) / max(len(tested), 1)]
-        return (p <= passed.max(initial=-1)) & (np.asarray(self.k) > 1)
+        return (p <= passed.max(initial=-1)) & (to_host(self.k) > 1)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each change. A batch's rows are indexed by `problem` and `change`.
@@ -157,6 +158,7 @@ class Changes(Result):
     def __str__(self) -> str:
         from jaxclust.detection.report import describe
 
-        return Result.__repr__(self) if is_traced(self) else describe(self)
+        unread = is_traced(self) or not getattr(self.k, "is_fully_addressable", True)
+        return Result.__repr__(self) if unread else describe(self)
 
     __repr__ = __str__

@@ -98,6 +98,10 @@ def own_shard(me):
         tested = jaxclust.significance(x, 2, key=2, draws=333, batched=True)
     assert found.loss.sharding == sharding and not found.loss.is_fully_addressable
     assert "float64[200]" in repr(found)
+    # A result of `detect`, without the time that it takes to compile.
+    stand_in = dict.fromkeys(jaxclust.Changes.__annotations__, found.k)
+    changes = jaxclust.Changes(**stand_in | {"p_value": tested.p_value})
+    assert "[200]" in str(changes) and changes.discoveries()[:100].sum() > 50
     return {
         "shard_loss": found.loss.addressable_data(0),
         "shard_p": tested.p_value.addressable_data(0),
