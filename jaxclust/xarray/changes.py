@@ -9,8 +9,10 @@ import numpy as np
 import xarray as xr
 
 from jaxclust.core.checks import check_count, check_fraction
+from jaxclust.core.keys import as_key
 from jaxclust.core.results import fields
 from jaxclust.detection import api
+from jaxclust.detection.inputs import observe
 from jaxclust.detection.results import Changes, Model
 from jaxclust.tables.changes import largest_changes
 from jaxclust.xarray.cube import ENDS, LABELS, STATUS, Cube, K, field_of, flags
@@ -170,11 +172,18 @@ class _Detect(Method):
     def least_batch(self, n: int) -> int:
         return 512 if n <= 1024 else 2  # `detect` takes a smaller batch one series at a time
 
-    def solve(self, x: Any, *extras: Any, traced: bool = False) -> Changes:
-        options: dict[str, Any] = self.options.copy()
-        if traced:
-            options["max_k"] = options["max_k"] or 2
-        return api.detect(x, time=self.timeline.time, batched=True, **options)
+    def check(self, shapes: list[tuple[int, ...]]) -> None:
+        # One by one, since tracing `detect` takes seconds.
+        options = self.options
+        api._allowed(options["model"])
+        api._period(options["period"], observe(np.zeros((1, *shapes[0])), self.timeline.time, True))
+        check_fraction("alpha", options["alpha"])
+        as_key(options["key"])
+        if options["min_size"] is not None:
+            check_count("min_size", options["min_size"])
+
+    def solve(self, x: Any, *extras: Any) -> Changes:
+        return api.detect(x, time=self.timeline.time, batched=True, **self.options)
 
     def describe(self, result: Changes, x: np.ndarray, *extras: Any) -> dict[str, np.ndarray]:
         found = fields(result)

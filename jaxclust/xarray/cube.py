@@ -6,12 +6,11 @@ import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
 from jaxclust.core.checks import check_choice
-from jaxclust.core.status import Status, held_warnings
+from jaxclust.core.status import Status
 from jaxclust.runtime import selection
 from jaxclust.xarray import pixels, values
 from jaxclust.xarray.pixels import CHANGE, COLUMN, ROW, SEGMENT, Field, Method, Solver
@@ -107,7 +106,7 @@ class Cube:
         if lazy:
             chunks = (whole := pixels.whole_series(inputs[0].chunk(), self.core)).chunksizes
             inputs = [whole, *(v.chunk({d: chunks[d] for d in v.dims}) for v in inputs[1:])]
-            _check_options(method, shapes)
+            method.check(shapes)
         count = self.values.size // math.prod(shapes[0])
         solver = Solver(method, fields, shapes, count, room, lazy, selection.requested())
 
@@ -149,13 +148,6 @@ class Cube:
         output.encoding = self.timeline.encoding if output.dtype.kind in "Mm" else {}
         values.georeference(output, self.array)
         return output
-
-
-def _check_options(method: Method, shapes: list[tuple[int, ...]]) -> None:
-    """Raise now what would otherwise be raised in a worker, by tracing one pixel."""
-    blanks = [jax.ShapeDtypeStruct((1, *shape), np.float32) for shape in shapes]
-    with selection.kernels("wide"), held_warnings():
-        jax.eval_shape(lambda *arrays: method.solve(*arrays, traced=True), *blanks)
 
 
 def _free(name: str, taken: set[Hashable]) -> str:

@@ -79,7 +79,11 @@ class Method(abc.ABC):
         return 2
 
     @abc.abstractmethod
-    def solve(self, x: Any, *extras: Any, traced: bool = False) -> Any:
+    def check(self, shapes: list[tuple[int, ...]]) -> None:
+        """Raise now, for a pixel's arguments of these shapes, what a worker would raise later."""
+
+    @abc.abstractmethod
+    def solve(self, x: Any, *extras: Any) -> Any:
         """The result for a batch `(count, n)` or `(count, n, d)`."""
 
     @abc.abstractmethod

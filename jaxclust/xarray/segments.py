@@ -4,15 +4,18 @@ import dataclasses
 from collections.abc import Hashable
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
 from jaxclust.core.checks import check_count
 from jaxclust.core.results import fields
+from jaxclust.core.status import held_warnings
 from jaxclust.costs import Cost, Linear
 from jaxclust.costs.named import cost_of_data
 from jaxclust.ordered.results import Segmentation
 from jaxclust.ordered.segment import segment as segment_batch
+from jaxclust.runtime.selection import kernels
 from jaxclust.xarray.cube import ENDS, LABELS, STATUS, Cube, K
 from jaxclust.xarray.pixels import SEGMENT, Field, Method
 
@@ -107,11 +110,17 @@ def _in_order(cost: Any, cube: Cube) -> Any:
 class _Segment(Method):
     extras: tuple[str, ...]
 
-    def solve(self, x: Any, *extras: Any, traced: bool = False) -> Segmentation:
-        options = self.options | dict(zip(self.extras, extras, strict=True))
-        if traced and options["k"] is None and options["max_k"] is None:
-            options["max_k"] = x.shape[1]
-        return segment_batch(x, batched=True, **options)
+    def check(self, shapes: list[tuple[int, ...]]) -> None:
+        traceable = self
+        if self.options["k"] is None and self.options["max_k"] is None:
+            traceable = dataclasses.replace(self, options=self.options | {"max_k": shapes[0][0]})
+        blanks = [jax.ShapeDtypeStruct((1, *shape), np.float32) for shape in shapes]
+        with kernels("wide"), held_warnings():
+            jax.eval_shape(lambda *arrays: traceable.solve(*arrays), *blanks)
+
+    def solve(self, x: Any, *extras: Any) -> Segmentation:
+        own = dict(zip(self.extras, extras, strict=True))
+        return segment_batch(x, batched=True, **self.options | own)
 
     def describe(self, result: Segmentation, x: np.ndarray, *extras: Any) -> dict[str, np.ndarray]:
         found, (count, most) = fields(result), result.ends.shape

@@ -201,6 +201,8 @@ def test_bands_change_together_whatever_their_units(cube):
         (lambda c: c[:2].assign_coords(time=["wet", "dry"]), {}, "labels such as 'wet'"),
         (lambda c: c.chunk(), {"model": "wave"}, "model='wave'"),
         (lambda c: c.chunk(), {"alpha": 5}, "alpha=5"),
+        (lambda c: c.chunk(), {"period": "yearly"}, "period='yearly'"),
+        (lambda c: c.chunk(), {"min_size": 0}, "min_size=0"),
         (lambda c: c.chunk(), {"max_k": 0}, "max_k=0"),
     ],
 )
