@@ -104,7 +104,9 @@ def _strongest(y: Array, sample: Sample, span: Array, year: Array, length: Array
     support = jnp.where(np.eye(_HARMONICS, dtype=bool), 0, jnp.maximum(others - 6, 0)).sum(axis=1)
     support = jnp.where(plausible(place / orders), support - 6 * jnp.log(orders) - 2, -jnp.inf)
     support = support.at[0].max(0)
-    clear = top / background + jnp.maximum(support.max() - 4, 0) > 2 * jnp.log(sample.count) + 13
+    expected = jnp.abs(place * span / width - ratio(span, year)) < 0.3  # a year needs no search
+    bar = jnp.where(expected & (span > _LEAST_CYCLES * year), 12, 2 * jnp.log(sample.count) + 13)
+    clear = top / background + jnp.maximum(support.max() - 4, 0) > bar
     return jnp.where(clear & (sample.n >= 12), ratio(width * orders[support.argmax()], place), 0)
 
 
