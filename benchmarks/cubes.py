@@ -3,6 +3,9 @@
 The cube has 200 dates, a yearly season, 20% clouds, and a fall in a tenth of its pixels. A cube of
 a tenth of the size goes first. It also sets the speed in memory: that of `jaxclust.detect` on every
 core, with nothing read or written. Compiling is timed apart. Linux only.
+
+With `--land 0.05`, all but 5% of the pixels are sea, which has no values. As much is read and
+written, but less is solved, so the memory of a large cube is measured in a short time.
 """
 
 import argparse
@@ -25,20 +28,21 @@ DATES = xr.date_range("2015-01-01", periods=200, freq="16D")
 LEAST_SPEED, MOST_MB, MOST_GROWTH = 0.7, 2000, 1.25
 
 
-def greenness(block: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:
+def greenness(block: np.ndarray, land: float, block_id: tuple[int, ...]) -> np.ndarray:
     rng, grid = np.random.default_rng(block_id), block.shape[1:]
     row = np.arange(len(DATES))[:, None, None]
     ndvi = 0.7 + 0.03 * rng.standard_normal(block.shape, np.float32)
     ndvi += 0.1 * np.sin(2 * np.pi * row * 16 / 365.25)
     ndvi -= np.float32(0.3) * ((row >= rng.integers(20, 180, grid)) & (rng.random(grid) < 0.1))
     ndvi[rng.random(block.shape, np.float32) < 0.2] = np.nan
+    ndvi[:, math.ceil(land * grid[0]) :] = np.nan
     return ndvi
 
 
-def stored_cube(path: Path, pixels: int, chunk: int) -> xr.DataArray:
+def stored_cube(path: Path, pixels: int, chunk: int, land: float) -> xr.DataArray:
     side = math.isqrt(pixels)
     blank = da.empty((len(DATES), side, side), dtype=np.float32, chunks=(-1, chunk, chunk))
-    data = blank.map_blocks(greenness, meta=np.empty((0, 0, 0), np.float32))
+    data = blank.map_blocks(greenness, land, meta=np.empty((0, 0, 0), np.float32))
     cube = xr.DataArray(data, {"time": DATES}, ["time", "y", "x"], "ndvi")
     cube.to_zarr(path, consolidated=False)
     return xr.open_zarr(path, consolidated=False).ndvi
@@ -50,9 +54,10 @@ def peak_mb() -> float:
 
 
 def in_memory(cube: xr.DataArray) -> tuple[float, np.ndarray]:
-    """The seconds of a warm call on the pixels as one array, and their k."""
+    """The seconds of a warm call on the land pixels as one array, and their k."""
     series = np.ascontiguousarray(cube.values.reshape(len(DATES), -1).T)
-    jaxclust.detect(series[:4096], time=DATES, batched=True)
+    series = series[~np.isnan(series).all(axis=1)]
+    jaxclust.detect(series[:512], time=DATES, batched=True)
     seconds, changes = timed(lambda: jaxclust.detect(series, time=DATES, batched=True))
     return seconds, changes.k
 
@@ -68,18 +73,19 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pixels", type=int, default=10**6)
     parser.add_argument("--chunk", type=int, default=100, help="the side of a chunk, in pixels")
+    parser.add_argument("--land", type=float, default=1, help="the share of pixels with values")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as name, dask.config.set(temporary_directory=name):
         folder = Path(name)
         cubes = {
-            size: stored_cube(folder / f"{size}.zarr", pixels, args.chunk)
+            size: stored_cube(folder / f"{size}.zarr", pixels, args.chunk, args.land)
             for size, pixels in (("tenth", args.pixels // 10), ("whole", args.pixels))
         }
         seconds, k = in_memory(cubes["tenth"])
         pace = len(k) / seconds
-        print("| Run | Pixels | Seconds | Pixels a second | Of the speed in memory | MB a worker |")
-        print("|---|---|---|---|---|---|")
-        print(f"| In memory | {len(k):,} | {seconds:.1f} | {pace:,.0f} | | |", flush=True)
+        print("| Run | Pixels | Solved | Seconds | Solved a second | Of that in memory | MB |")
+        print("|---|---|---|---|---|---|---|")
+        print(f"| In memory | | {len(k):,} | {seconds:.1f} | {pace:,.0f} | | |", flush=True)
         # Without a limit nothing spills to disk, which could hide a growth of memory.
         local = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
         quiet = {"dashboard_address": "127.0.0.1:0"}
@@ -92,16 +98,17 @@ def main() -> int:
             shares, peaks = [], []
             for size, cube in cubes.items():
                 seconds, peak = on_workers(client, cube, folder / f"changes-{size}.zarr")
-                count = cube[0].size
+                saved = xr.open_zarr(folder / f"changes-{size}.zarr", consolidated=False)
+                count = int((saved.k.values > 0).sum())
                 shares.append(count / seconds / pace)
                 peaks.append(peak)
                 print(
-                    f"| Zarr to Zarr | {count:,} | {seconds:.1f} | {count / seconds:,.0f} "
-                    f"| {shares[-1]:.0%} | {peak:,.0f} |",
+                    f"| Zarr to Zarr | {cube[0].size:,} | {count:,} | {seconds:.1f} "
+                    f"| {count / seconds:,.0f} | {shares[-1]:.0%} | {peak:,.0f} |",
                     flush=True,
                 )
-        saved = xr.open_zarr(folder / "changes-tenth.zarr", consolidated=False)
-        differing = int((saved.k.values.ravel() != k).sum())
+        found = xr.open_zarr(folder / "changes-tenth.zarr", consolidated=False).k.values
+        differing = int((found[found > 0] != k).sum())
     print(f"\nBefore that, the workers took {first:.0f} s to import and compile.")
     checks = {
         f"the same k as in memory ({differing} pixels differ)": not differing,
