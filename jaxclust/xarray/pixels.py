@@ -140,7 +140,7 @@ class Solver:
             places = np.unravel_index(np.resize(pixels, width), (1, *grid))
             batch = [array[places] for array in arrays]
             if self.method.always_gaps and len(pixels) < width and block.dtype.kind == "f":
-                batch[0][-1] = np.nan
+                batch[0][len(pixels) :] = np.nan
             with (
                 _first_alone((*kind, width, self.kernels, np.isnan(batch[0]).any())),
                 devices.threads(1) if self.pixels > 1 else contextlib.nullcontext(),
