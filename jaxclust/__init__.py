@@ -52,6 +52,8 @@ _HOMES = {
     "modal_density": "ordered.density.api",
     "Density": "ordered.density.results",
     "diameters": "ordered.diameters",
+    "PenaltyPath": "ordered.penalty_path",
+    "penalty_path": "ordered.penalty_path",
     "Segmentation": "ordered.results",
     "SegmentPath": "ordered.results",
     "segment": "ordered.segment",
@@ -106,6 +108,8 @@ if TYPE_CHECKING:
     from jaxclust.ordered.density.api import modal_density as modal_density
     from jaxclust.ordered.density.results import Density as Density
     from jaxclust.ordered.diameters import diameters as diameters
+    from jaxclust.ordered.penalty_path import PenaltyPath as PenaltyPath
+    from jaxclust.ordered.penalty_path import penalty_path as penalty_path
     from jaxclust.ordered.results import Segmentation as Segmentation
     from jaxclust.ordered.results import SegmentPath as SegmentPath
     from jaxclust.ordered.segment import segment as segment
