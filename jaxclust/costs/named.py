@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclust.core.arrays import as_numbers, pad_to
+from jaxclust.core.arrays import as_numbers, has_large_integers, pad_to
 from jaxclust.core.checks import check_choice, is_traced
 from jaxclust.core.guard import check_values
 from jaxclust.core.inputs import Each, Problems, load
@@ -166,6 +166,7 @@ def _with_covariates(given: Problems, covariates: Any) -> Problems:
             first = columns[..., :1, :]  # the intercept absorbs it, and narrowing loses less
             columns = columns - xp.where(xp.isfinite(first), first, 0) * 1.0
         dtype = xp.result_type(x.dtype if x.dtype.kind == "f" else float)
+        dtype = np.longdouble if xp is np and has_large_integers(x) else dtype
         return xp.concatenate([columns.astype(dtype), x.astype(dtype)], axis=-1)
 
     columns = given.per_row("covariates", covariates, ndim=2, convert=as_columns).value

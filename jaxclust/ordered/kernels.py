@@ -11,7 +11,8 @@ from jaxclust.core.arrays import pad_to
 from jaxclust.core.checks import memory_limit
 from jaxclust.core.kernel import Kernel, Params, Rows, StagedKernel
 from jaxclust.core.status import MEANINGS, Status, first_status
-from jaxclust.costs.base import segment_of
+from jaxclust.costs.base import Adapted, segment_of
+from jaxclust.costs.precomputed import Precomputed
 from jaxclust.ordered import dispatch
 from jaxclust.ordered.ratios import msq_ratios
 from jaxclust.ordered.results import Segmentation, SegmentPath
@@ -78,6 +79,10 @@ class OrderedKernel(CostKernel, StagedKernel):
 
     def footprint(self, n: int, d: int) -> float:
         return self.search(n, d).footprint(n, d)
+
+    def row_axes(self) -> dict[str, int] | None:
+        foreign = issubclass(self.spec.kind, Adapted | Precomputed)  # which may count the rows
+        return None if foreign else {"labels": 0, "prefix_losses": 1, "_positions": 0}
 
     def stages(self, n: int, d: int) -> int:
         return self.search(n, d).stages(n, d)

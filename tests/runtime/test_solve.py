@@ -196,3 +196,14 @@ def test_lone_problems_of_similar_lengths_share_a_program():
             found = spread(x[:n], weights=x[:n] + 1, shares=True)
             assert found.labels.shape == (n,)
             assert found.center == pytest.approx(np.average(x[:n], weights=x[:n] + 1))
+
+
+def test_ten_lone_series_are_segmented_by_one_program():
+    x = np.repeat([0.0, 5.0, 1.0], [70, 80, 59])
+    jaxclust.segment(x[:200], 3), jaxclust.segment_path(x[:200], 3, prefixes=True)
+    with compiles_nothing():
+        for n in range(201, 210):
+            found, path = jaxclust.segment(x[:n], 3), jaxclust.segment_path(x[:n], 3, prefixes=True)
+            assert (found.ends.tolist(), found.labels.shape) == ([70, 150, n], (n,))
+            assert path.prefix_losses.shape == (3, n)
+            assert_same(path.at(3), found, atol=1e-9)
