@@ -10,8 +10,19 @@ from jaxclust.cli.values import whole
 
 GENERATED_EXAMPLES = ("web-visits", "shop-sales")
 EXAMPLES = ("combat-deaths", "olympic-100m", "olympic-track", *GENERATED_EXAMPLES)
-COSTS = ("l2", "l1", "normal", "poisson", "exponential", "bernoulli", "linear", "rbf")
-NULLS = ("normal", "permutation", "ar1", "block", "fitted")
+COSTS = (
+    "l2",
+    "l1",
+    "huber",
+    "normal",
+    "poisson",
+    "negative-binomial",
+    "exponential",
+    "bernoulli",
+    "linear",
+    "rbf",
+)
+NULLS = ("normal", "permutation", "ar1", "block", "fitted", "robust")
 METRICS = (
     *("euclidean", "sqeuclidean", "manhattan", "chebyshev", "lance", "oblique", "mahalanobis"),
     *("cosine", "correlation", "matching", "jaccard", "mismatches", "precomputed"),
@@ -214,7 +225,14 @@ def _segment(commands: Any) -> None:
     _count(group, "--min-size", "the fewest rows in a segment")
     _scale(group)
     group = parser.add_argument_group("inference")
-    _choice(group, "--null", NULLS, "the noise to test against, by default the cost's own", None)
+    _choice(
+        group,
+        "--null",
+        NULLS,
+        "the noise to test against, by default the cost's own; "
+        "block rejects too often, 7.5%% at 5%%",
+        None,
+    )
     _count(group, "--draws", "series to simulate (default 9999, fewer if long; 0 for no test)", 0)
     group.add_argument(
         "--alpha", type=values.fraction, default=0.05, metavar="A", help="the test's level (0.05)"
@@ -378,7 +396,11 @@ def _null(commands: Any) -> None:
     _count(group, "-n", "the number of rows", 3, required=True)
     _count(group, "-d", "the number of columns (default 1)", default=1)
     _count(group, "--max-k", "the most segments (default 10, less for a short series)", 2)
-    rated = ("poisson", "bernoulli")  # their null depends on a series' own rate
+    rated = (
+        "poisson",
+        "negative-binomial",
+        "bernoulli",
+    )  # their null depends on a series' own rate
     _choice(group, "--cost", tuple(c for c in COSTS if c not in rated), "what a segment costs")
     _count(group, "--min-size", "the fewest rows in a segment")
     _count(group, "--draws", "series to simulate (default 9999)", default=9999)

@@ -79,9 +79,9 @@ def warn_of_null(flags: np.ndarray, null: str, rate: bool) -> None:
     if found := raised(flags):
         better = "permutation"
         if DEPENDENT in found:
-            better = "block" if rate or HEAVY in found else "ar1"
+            better = "robust" if rate or HEAVY in found else "ar1"
         findings = ", and ".join(found.values())
         warn(
             f"{findings[0].upper()}{findings[1:]}, so the p-values of null={null!r} are too small. "
-            f"Use null={better!r}."
+            f"Use null={better!r}, or jaxclust.detect, which chooses a model and a test for you."
         )

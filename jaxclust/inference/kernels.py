@@ -11,7 +11,7 @@ from jaxclust.core.status import Status, first_status
 from jaxclust.inference import resampling
 from jaxclust.inference.diagnostics import autocorrelation, misfits
 from jaxclust.inference.results import Significance
-from jaxclust.inference.statistic import bar_of, root_ratios, simulated_ratios
+from jaxclust.inference.statistic import bar_of, root_ratios, simulated_ratios, with_responses
 from jaxclust.ordered import dispatch
 from jaxclust.ordered.choosing import first_choice, settled
 from jaxclust.ordered.kernels import CostKernel, as_segmentation
@@ -32,7 +32,7 @@ class TestKernel(CostKernel):
         """The search for the observed series."""
         return dispatch.path_search(self.spec, n, d, self.max_k)
 
-    def observe(self, series: Series) -> tuple[Array, Partitions]:
+    def observe(self, series: Series, params: Params) -> tuple[Array, Partitions]:
         """The root ratios, and the partition for every k."""
         search = self.search(*series.rows.x.shape)
         ks = jnp.arange(1, self.max_k + 1, dtype=jnp.int32)
@@ -84,7 +84,7 @@ class TableKernel(TestKernel):
 
     def __call__(self, rows: Rows, params: Params) -> Significance:
         series, maxima = Series(rows, params["cost"], self.spec), params["maxima"]
-        ratios, found = self.observe(series)
+        ratios, found = self.observe(series, params)
         table, draws, bar = params["table"], maxima.shape[1], bar_of(ratios)
 
         def halve(below: Array, stride: Array) -> tuple[Array, None]:
@@ -158,7 +158,7 @@ class DrawingKernel(TestKernel, StagedKernel):
 
     def start(self, rows: Rows, params: Params) -> Tally:
         series = Series(rows, params["cost"], self.spec)
-        ratios, found = self.observe(series)
+        ratios, found = self.observe(series, params)
         noise = None
         if self.null == "normal":
             noise = found.ends[0], jnp.zeros((), ratios.dtype)
@@ -193,8 +193,8 @@ class DrawingKernel(TestKernel, StagedKernel):
         sampler, key = self._sampler(series, tally), jax.random.fold_in(params["key"], tally.fitted)
 
         def largest(index: Array) -> Array:
-            drawn = sampler(jax.random.fold_in(key, index))
-            return jnp.where(open_ks, simulated_ratios(series, drawn, self.max_k), 0).max()
+            drawn = with_responses(series, sampler(jax.random.fold_in(key, index)))
+            return jnp.where(open_ks, simulated_ratios(drawn, self.max_k), 0).max()
 
         numbers = tally.drawn + jnp.arange(1, self.chunk(*series.rows.x.shape) + 1, dtype=jnp.int32)
         maxima, real = jax.vmap(largest)(numbers - 1)[:, None], (numbers <= self.draws)[:, None]

@@ -17,9 +17,8 @@ def root_ratios(series: Series, losses: Array) -> Array:
     return jnp.sqrt(jnp.where(jnp.isposinf(losses[1:]), 0, ratios))
 
 
-def simulated_ratios(series: Series, responses: Array, max_k: int) -> Array:
-    """The root ratios of the series with other responses. NaN if the cost rejects them."""
-    series = with_responses(series, responses)
+def simulated_ratios(series: Series, max_k: int) -> Array:
+    """The root ratios of a drawn series, without its cuts. NaN if the cost rejects it."""
     search = dispatch.path_search(series.spec, series.rows.size, series.rows.x.shape[1], max_k)
     ratios = root_ratios(series, search.losses(series, search.run(series)))
     return jnp.where(series.cost.check(series.rows) == 0, ratios, jnp.nan)

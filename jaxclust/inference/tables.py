@@ -21,14 +21,14 @@ from jaxclust.costs.named import cost_of_data, load_costed, with_checked_fields
 from jaxclust.costs.protocol import Cost
 from jaxclust.costs.rates import Exponential, Rate
 from jaxclust.inference import programs
+from jaxclust.inference.draws import map_draws
 from jaxclust.inference.results import NullDistribution
-from jaxclust.inference.statistic import simulated_ratios
+from jaxclust.inference.statistic import simulated_ratios, with_responses
 from jaxclust.ordered import dispatch
 from jaxclust.ordered.options import check_fit, check_size, make_spec
 from jaxclust.ordered.search import PathSearch, Series, Spec
 from jaxclust.runtime.batching import lane_count, map_lanes
 from jaxclust.runtime.devices import default_device, place_like, working_dtype
-from jaxclust.runtime.draws import map_draws
 from jaxclust.runtime.selection import eagerly
 
 
@@ -55,7 +55,8 @@ class Draw:
         """The search of one replicate."""
         return dispatch.path_search(self.spec, n, d, self.max_k)
 
-    def __call__(self, index: Array, shared: Params) -> Array:
+    def series(self, index: Array, shared: Params) -> Series:
+        """The template with the responses of one replicate."""
         x, cost, key = shared["x"], shared["cost"], jax.random.fold_in(shared["key"], index)
         shape = (len(x), x.shape[1] - (cost.count if isinstance(cost, Regression) else 0))
         if self.sampler is not None:
@@ -66,9 +67,13 @@ class Draw:
             law = jax.random.exponential if isinstance(cost, Exponential) else jax.random.normal
             drawn = law(key, shape, jnp.float32)
         rows = Rows(x, shared["w"], len(x) if shared["n"] is None else shared["n"])
-        ratios = simulated_ratios(Series(rows, cost, self.spec), drawn, self.max_k)
+        return with_responses(Series(rows, cost, self.spec), drawn)
+
+    def __call__(self, index: Array, shared: Params) -> Array:
+        series = self.series(index, shared)
+        ratios = simulated_ratios(series, self.max_k)
         if self.sampler is not None:
-            ratios = jnp.where(jnp.isfinite(drawn).all(), ratios, jnp.nan)
+            ratios = jnp.where(jnp.isfinite(series.rows.x).all(), ratios, jnp.nan)
         return ratios.max() if self.largest else ratios
 
 

@@ -41,8 +41,9 @@ def segment(
     Args:
         x: `(n,)` or `(n, d)`. With `batched`, one more leading axis, or a list of series.
         k: The number of segments. Static under `jit`.
-        cost: `"l2"`, `"l1"`, `"normal"`, `"poisson"`, `"exponential"`, `"bernoulli"`, `"linear"`,
-            `"rbf"`, a `jaxclust.costs.Cost`, or `"precomputed"` if `x` is a matrix of diameters.
+        cost: `"l2"`, `"l1"`, `"huber"`, `"normal"`, `"linear"`, `"rbf"`, `"poisson"`,
+            `"negative-binomial"`, `"exponential"`, `"bernoulli"`, a `jaxclust.costs.Cost`,
+            or `"precomputed"` if `x` is a matrix of diameters.
         penalty: The price of a cut: a number, one for each problem, or `"bic"`, `"mbic"`, `"aic"`
             or `"hq"`.
         max_k: The most segments allowed when k is not given. Needed under tracing, where it is

@@ -64,7 +64,7 @@ def _series(layout: Layout, groups: list[np.ndarray], args: argparse.Namespace) 
     if args.scale:
         check_scalable(table, chosen, args.scale)
         x = _scaled_within(x, groups, args.scale)
-    elif args.joint and args.cost in ("l2", "l1", "linear", "rbf"):
+    elif args.joint and args.cost in ("l2", "l1", "huber", "linear", "rbf"):
         parts = [x[rows[~np.isnan(x[rows]).any(axis=1)]] for rows in groups]
         if centred := [part - part.mean(axis=0) for part in parts if len(part)]:
             note_dominance(table, names, np.vstack(centred))
