@@ -1,5 +1,6 @@
 """The kernel cost, summed over pairs of rows a strip at a time, so that no n x n table arises."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array, lax
 from jaxclust.core.kernel import Rows
 from jaxclust.costs.base import BaseCost, Score, add_columns, ratio, segment_of
 from jaxclust.costs.moments import check_squares
+from jaxclust.runtime.cpu.scalars import as_integers
 from jaxclust.runtime.tracing import varying_like
 
 _SAMPLE = 512  # rows from which the bandwidth is estimated
@@ -27,7 +29,18 @@ def _squared_distances(x: Array, y: Array) -> Array:
     return add_columns((x.T[:, :, None] - y.T[:, None, :]) ** 2)
 
 
-def _median_square(x: Array, weights: Array) -> Array:
+def bisect_rank(bits: Array, count: Array) -> Array:
+    """A bound from the `count`-th least of these positive integers up to, but not on, the next."""
+
+    def refine(found: Array, bit: Array) -> tuple[Array, None]:
+        trial = found | (jnp.ones_like(found) << bit)
+        return jnp.where((bits < trial).sum(dtype=jnp.int32) < count, trial, found), None
+
+    places = jnp.arange(jnp.iinfo(bits.dtype).bits - 1, dtype=bits.dtype)
+    return lax.scan(refine, varying_like(jnp.zeros((), bits.dtype), bits), places, reverse=True)[0]
+
+
+def _median_square(x: Array, weights: Array, bisect: Callable[..., Array]) -> Array:
     """The median of the positive squared distances between observed rows, or 1 if none is."""
     count, picks = (weights > 0).sum(dtype=jnp.int32), jnp.arange(min(len(x), _SAMPLE))
     picks = picks.astype(jnp.int32)
@@ -42,18 +55,11 @@ def _median_square(x: Array, weights: Array) -> Array:
     used &= (2 * lags < len(picks)) | (picks[None] < others)
     squares, pairs = jnp.where(used, squares, jnp.inf), used.sum(dtype=jnp.int32)
     # Positive floats order as their bits do, and counting is far quicker than sorting.
-    width = jnp.finfo(x.dtype).bits
-    bits = lax.bitcast_convert_type(squares, jnp.int32 if width == 32 else jnp.int64)
-
-    def refine(found: Array, bit: Array) -> tuple[Array, None]:
-        trial = found | (jnp.ones_like(found) << bit)
-        return jnp.where(2 * (bits < trial).sum(dtype=jnp.int32) < pairs, trial, found), None
-
-    zero = varying_like(jnp.zeros((), bits.dtype), bits)
-    middle = lax.scan(refine, zero, jnp.arange(width - 1, dtype=bits.dtype), reverse=True)[0]
-    lower = jnp.where(bits <= middle, squares, 0).max()
-    upper = jnp.where(bits > middle, squares, jnp.inf).min()
-    upper = jnp.where(2 * (bits <= middle).sum(dtype=jnp.int32) > pairs, lower, upper)
+    bits = as_integers(squares)
+    below = bits <= bisect(bits, (pairs + 1) // 2)
+    nearest = jnp.where(below, bits, 0).max(), jnp.where(below, bits.max(), bits).min()
+    lower, upper = (lax.bitcast_convert_type(a, x.dtype) for a in nearest)
+    upper = jnp.where(2 * below.sum(dtype=jnp.int32) > pairs, lower, upper)
     return jnp.where(pairs > 0, (lower + upper) / 2, 1)
 
 
@@ -101,9 +107,14 @@ class RBF(BaseCost):
     def check(self, rows: Rows) -> Array:
         return jnp.maximum(super().check(rows), check_squares(rows))
 
+    def bandwidth(self, rows: Rows, bisect: Callable[..., Array] = bisect_rank) -> Array:
+        """`gamma`, or its default for these rows."""
+        if self.gamma is None:
+            return 1 / _median_square(rows.x, rows.weights, bisect)
+        return jnp.asarray(self.gamma, rows.x.dtype)
+
     def tabulate(self, rows: Rows) -> Pairs:
-        gamma = 1 / _median_square(rows.x, rows.weights) if self.gamma is None else self.gamma
-        return Pairs(rows.x, rows.weights, jnp.asarray(gamma, rows.x.dtype), rows.weights * 0)
+        return Pairs(rows.x, rows.weights, self.bandwidth(rows), rows.weights * 0)
 
     def strip(self, tables: Pairs, first: Array, width: int) -> tuple[Pairs, Score]:
         rows, ends = (jnp.arange(count, dtype=jnp.int32) for count in (len(tables.x), width + 1))

@@ -34,14 +34,14 @@ def without_spikes(series: Series, ends: Array) -> Array:
 def autocorrelation(series: Series, ends: Array) -> Array:
     """The AR(1) coefficient of a partition's residuals."""
     k = (ends < series.rows.n).sum() + 1
-    return Noise.of(series, standardised(series, ends)).autocorrelation(fitted_count(series, k))
+    return Noise.of(series, ends).autocorrelation(fitted_count(series, k))
 
 
 def misfits(series: Series, ends: Array) -> Array:
     """Whether the residuals are dependent, heavy-tailed, uneven over columns, or overdispersed."""
     ends = without_spikes(series, ends)
     scores, rate = standardised(series, ends), isinstance(series.cost, Rate)
-    noise, d = Noise.of(series, scores), scores.shape[1]
+    noise, d = Noise.of(series, ends), scores.shape[1]
     n, k = noise.seen, (ends < series.rows.n).sum().astype(scores.dtype) + 1
     shares = ratio(scores * scores, (scores * scores).sum(axis=0, keepdims=True))
     kurtosis = n * (shares * shares).sum(axis=0).max() - 3

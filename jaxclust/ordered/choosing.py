@@ -21,13 +21,13 @@ from jaxclust.core.kernel import Params, Rows
 from jaxclust.core.results import replace
 from jaxclust.core.status import Status
 from jaxclust.costs.base import is_likelihood
-from jaxclust.costs.factors import Linear
+from jaxclust.costs.factors import Linear, Regression
 from jaxclust.costs.median import L1
 from jaxclust.costs.rates import Rate
 from jaxclust.costs.rbf import RBF
 from jaxclust.ordered import dispatch
 from jaxclust.ordered.kernels import OrderedKernel, as_segmentation, capped
-from jaxclust.ordered.noise import Noise, fitted_count, standardised
+from jaxclust.ordered.noise import Noise, fitted_count
 from jaxclust.ordered.results import Segmentation
 from jaxclust.ordered.search import Partitions, PenaltySearch, Series
 
@@ -47,9 +47,8 @@ class Choice(NamedTuple):
 
 def _prices(series: Series, found: Partitions, rule: str | None) -> tuple[Array, Array]:
     """The penalties of steps 1 and 2, given a partition's residuals."""
-    cost, scores = series.cost, standardised(series, found.ends)
-    d, p = scores.shape[1], cost.parameters(series.rows.x.shape[1])
-    noise = Noise.of(series, scores)
+    cost, noise, columns = series.cost, Noise.of(series, found.ends), series.rows.x.shape[1]
+    d, p = columns - (cost.count if isinstance(cost, Regression) else 0), cost.parameters(columns)
     fitted = fitted_count(series, (found.ends < series.rows.n).sum() + 1)
     freedom = d * jnp.maximum(noise.seen - fitted, 1)
     if is_likelihood(cost):  # counts may be overdispersed

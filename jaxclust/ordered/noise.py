@@ -13,6 +13,7 @@ from jaxclust.costs.huber import Huber
 from jaxclust.costs.median import L1
 from jaxclust.costs.moments import centred
 from jaxclust.costs.rates import Rate
+from jaxclust.ordered.cpu.noise import has_residual_sums, residual_sums
 from jaxclust.ordered.ratios import observed_count
 from jaxclust.ordered.search import Series
 
@@ -68,18 +69,24 @@ class Noise(NamedTuple):
     imbalance: Array
 
     @classmethod
-    def of(cls, series: Series, scores: Array) -> "Noise":
-        """From residuals `(size, d)` that are zero on unobserved rows."""
-        seen, count = series.rows.weights > 0, observed_count(series)
-        pairs = (seen[1:] & seen[:-1])[:, None]
-        squares, paired = (scores * scores).sum(), pairs.sum().astype(scores.dtype)
-        unit = ratio(scores, jnp.sqrt(squares))
-        steps = jnp.where(pairs, unit[1:] - unit[:-1], 0)
-        roughness = jnp.where(paired > 0, ratio((steps * steps).sum() * count, 2 * paired), 1)
-        lag = ratio((unit[1:] * unit[:-1]).sum() * (count - 1), paired)
-        d = scores.shape[1]
-        spread = d * (matmul(unit.T, unit) ** 2).sum() if d > 1 else jnp.ones_like(lag)
-        return cls(count, squares, lag, roughness, jnp.maximum(spread, 1))
+    def of(cls, series: Series, ends: Array) -> "Noise":
+        """From the `standardised` residuals of a partition."""
+        rows, count = series.rows, observed_count(series)
+        spread = jnp.ones_like(count)
+        if has_residual_sums(series):
+            squares, gaps, products = residual_sums(rows, ends)
+            gaps, products, paired = ratio(gaps, squares), ratio(products, squares), count - 1
+        else:
+            scores, seen = standardised(series, ends), rows.weights > 0
+            pairs = (seen[1:] & seen[:-1])[:, None]
+            squares, paired = (scores * scores).sum(), pairs.sum().astype(scores.dtype)
+            unit = ratio(scores, jnp.sqrt(squares))
+            gaps = (jnp.where(pairs, unit[1:] - unit[:-1], 0) ** 2).sum()
+            products = (unit[1:] * unit[:-1]).sum()
+            if (d := scores.shape[1]) > 1:
+                spread = jnp.maximum(d * (matmul(unit.T, unit) ** 2).sum(), 1)
+        roughness = jnp.where(paired > 0, ratio(gaps * count, 2 * paired), 1)
+        return cls(count, squares, ratio(products * (count - 1), paired), roughness, spread)
 
     def autocorrelation(self, fitted: Array) -> Array:
         """The AR(1) coefficient, freed of the bias that `fitted` parameters of the mean cause.

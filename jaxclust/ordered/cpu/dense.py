@@ -13,9 +13,18 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxclust.costs.factors import FactorCost
+from jaxclust.costs.huber import Huber
+from jaxclust.costs.median import L1
+from jaxclust.costs.moments import L2
+from jaxclust.costs.rbf import RBF
 from jaxclust.costs.summaries import SummaryCost
 from jaxclust.ordered.backtrack import in_order
-from jaxclust.ordered.cpu.runs import Runs, runs_of
+from jaxclust.ordered.cpu.rbf import bisect_rank
+from jaxclust.ordered.cpu.robust import robust_diameters
+from jaxclust.ordered.cpu.runs import KernelRuns, MedianRuns, MergedRuns, Runs, StoredRuns
+from jaxclust.ordered.cpu.scatter import ScatterRuns
+from jaxclust.ordered.fisher import diameter_matrix
 from jaxclust.ordered.search import (
     Partitions,
     PathSearch,
@@ -39,6 +48,29 @@ _LONGEST_MATRIX = 4096
 def fits_densely(spec: Spec, n: int) -> bool:
     """Whether the costs can be grown row by row, or are few enough to hold."""
     return issubclass(spec.kind, SummaryCost) or n <= _LONGEST_MATRIX
+
+
+def _tries_every_median(spec: Spec, n: int) -> bool:
+    """Whether `MedianRuns`, in O(n^3) vector steps, beats the walk of `robust_diameters`."""
+    return spec.kind is L1 and n <= 256
+
+
+def _runs_of(series: Series) -> tuple[type[Runs], tuple[Any, ...]]:
+    """The quickest form of runs for one series, and its arguments before they become lanes."""
+    rows, cost = series.rows, series.cost
+    if isinstance(cost, SummaryCost):
+        context = cost.context(rows.x, rows.weights)
+        if not isinstance(cost, L2 | FactorCost):
+            return MergedRuns, (cost, context, cost.summarize(rows.x, rows.weights))
+        x = cost.design(rows.x) if isinstance(cost, FactorCost) else rows.x
+        return ScatterRuns, (cost, context, x if rows.w is not None else x[1:] - x[:-1], rows.w)
+    if isinstance(cost, RBF):
+        return KernelRuns, (rows.x.T, rows.weights, cost.bandwidth(rows, bisect_rank))
+    if _tries_every_median(series.spec, rows.size):
+        return MedianRuns, (rows.x, rows.weights)
+    if isinstance(cost, L1 | Huber):
+        return StoredRuns, (robust_diameters(rows, cost),)
+    return StoredRuns, (series.marked(diameter_matrix(series, 128)),)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,11 +124,11 @@ class Recurrence:
     ) -> Array:
         """Fill `count` columns from `target` on, each with one segment more than from `source`."""
         lanes = table.shape[2]
-        block = 5 if lanes >= LANES else 12  # what stays in the first-level cache
-        shape = 1, count, lanes
+        block = self.runs.block if lanes >= LANES else 12
+        shape, earliest = (1, count, lanes), source * self.spec.min_size
 
         def from_block(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            first = number * block
+            first = earliest + number * block
 
             def offer(step: Array, state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
                 run, before, table = state
@@ -121,7 +153,7 @@ class Recurrence:
             return repeat(steps, offer, (self.runs.empty(block), *state))[1:]
 
         before = jnp.full((block + 1, count * lanes), jnp.inf, table.dtype)
-        blocks = lax.div(top - self.spec.min_size + block, jnp.int32(block))
+        blocks = lax.div(top - earliest - self.spec.min_size + block, jnp.int32(block))
         return repeat(blocks, from_block, (before, table))[1]
 
     def last_segment(self, table: Array, column: Array, end: Array) -> tuple[Array, Array, Array]:
@@ -169,9 +201,16 @@ class Recurrence:
 @functools.cache
 def _program(search: "_Dense", form: type[Runs], size: int, lanes: int, result: str) -> Any:
     def run(data: Any, latest: Array | None, n: Array, penalty: Any, ks: Any) -> Any:
-        recurrence = Recurrence(form(*data), search.spec, size, latest, penalty)
-        most = search.layers
-        table = recurrence.table(most - (result != "table"), n.max())
+        recurrence, most = (
+            Recurrence(form(*data), search.spec, size, latest, penalty),
+            search.layers,
+        )
+
+        def fill(runs: Runs) -> Array:
+            layers = most - (result != "table")
+            return dataclasses.replace(recurrence, runs=runs).table(layers, n.max())
+
+        table = recurrence.runs.forward(fill)
         if result == "table":
             return table
         if penalty is not None:
@@ -201,7 +240,7 @@ class _Dense(Search):
 
     def _numbers(self, n: int, d: int) -> int:
         kind = self.spec.kind
-        grown = issubclass(kind, SummaryCost)
+        grown = issubclass(kind, SummaryCost) or _tries_every_median(self.spec, n)
         return n * (self.layers + d) + (8 * kind.score_size(n, d) if grown else n * n)
 
     def _lanes(self, n: int, d: int) -> int:
@@ -227,7 +266,7 @@ class _Dense(Search):
         return state
 
     def _run(self, series: Series, result: str, penalty: Any = None, ks: Any = None) -> Any:
-        rows, (form, data) = series.rows, runs_of(series)
+        rows, (form, data) = series.rows, _runs_of(series)
         latest = series.latest_start().astype(rows.x.dtype) if series.counts_observed else None
         program = _program(self, form, rows.size, self._lanes(*rows.x.shape), result)
         return program(data, latest, jnp.asarray(rows.n, jnp.int32), penalty, ks)

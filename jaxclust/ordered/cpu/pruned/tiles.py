@@ -15,7 +15,7 @@ from jaxclust.costs.rbf import RBF, Pairs, pair_terms
 from jaxclust.costs.summaries import SummaryCost, only, pick
 from jaxclust.ordered.search import span
 from jaxclust.runtime.cpu.compiler import native
-from jaxclust.runtime.cpu.logarithm import with_vector_logs
+from jaxclust.runtime.cpu.elementary import with_vector_logs
 
 BLOCK = 32
 """The ends that are settled together."""

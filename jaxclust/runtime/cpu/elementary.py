@@ -1,4 +1,4 @@
-"""Logarithms in vector instructions. XLA calls the C library for each float64, ten times slower."""
+"""`log` and `expm1` in vector instructions. XLA calls the C library for each float64."""
 
 import math
 from collections.abc import Callable
@@ -26,6 +26,20 @@ def _log(value: Array, less_one: Array | None = None) -> Array:
     for odd in range(19, 1, -2):
         series = (series + 2 / odd) * (s * s)
     return power * math.log(2) + (2 * s + s * series)
+
+
+def negative_expm1(value: Array) -> Array:
+    """`expm1` of a value that is at most 0, within a few units in the last place."""
+    if value.dtype != np.float64:
+        return jnp.expm1(value)
+    value = jnp.where(value > -40, value, -40)
+    power = jnp.floor(value / math.log(2) + 0.5)
+    near, series = value - power * math.log(2), jnp.zeros_like(value)
+    for term in range(13, 0, -1):
+        series = (series + 1 / math.factorial(term)) * near
+    exponent = lax.bitcast_convert_type(power + (2.0**52 + 1023), jnp.int64)
+    scale = lax.bitcast_convert_type(exponent << 52, jnp.float64)
+    return scale * series + (scale - 1)
 
 
 _REPLACED = {"log": _log, "log1p": lambda less_one: _log(1 + less_one, less_one)}
