@@ -29,9 +29,10 @@ def all_rows() -> dict[str, Row]:
 
 
 def line(row: Row, figures: dict[str, Any]) -> tuple[str, bool]:
-    """A row of the table, and whether it meets its floor and its memory limit."""
+    """A row of the table, and whether it meets its floor and its limits."""
     ratio = figures["peer"] / figures["ours"]
     met = ratio >= (row.floor or 0) and figures["memory"] <= (row.memory_limit_mb or float("inf"))
+    met &= figures["first"] <= (row.first_limit or float("inf"))
     cells = [
         row.work + (f" ({figures['remark']})" if figures["remark"] else ""),
         row.peer,

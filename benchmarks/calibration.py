@@ -46,7 +46,7 @@ def rows(count: int) -> Iterator[tuple[str, Measure, float, float]]:
     ks = 2 + np.arange(count) % 4
 
     def test(x: np.ndarray, null: str) -> jaxclust.Significance:
-        draws = 9999 if null == "normal" else DRAWS
+        draws = 9999 if null in ("normal", "robust") else DRAWS
         return jaxclust.significance(x, MAX_K, key=0, null=null, draws=draws, batched=True)
 
     def false_alarms(null: str, kind: str) -> Measure:
@@ -84,9 +84,10 @@ def rows(count: int) -> Iterator[tuple[str, Measure, float, float]]:
         ("ar1", "normal", 0, 0.08),
         ("ar1", "AR(1)", 0, 0.08),
         ("block", "AR(1)", 0, 1),
+        *(("robust", kind, 0, 0.07) for kind in ("normal", "t(3)", "exponential", "AR(1)")),
     ]:
         yield f'False alarms, `"{null}"`, {kind} noise', false_alarms(null, kind), least, most
-    for null in ("normal", "permutation", "ar1", "block"):
+    for null in ("normal", "permutation", "ar1", "block", "robust"):
         yield f'Right k, `"{null}"`', right_k(null), 0.9, 1
     yield "`segment(x)`: no change in normal noise", no_change("normal"), 0.93, 1
     yield "`segment(x)`: no change in AR(1) noise", no_change("AR(1)"), 0.85, 1

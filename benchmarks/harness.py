@@ -37,6 +37,7 @@ class Row:
     aim: float | None
     prepare: Callable[[], Contest]
     memory_limit_mb: float | None = None
+    first_limit: float | None = None  # seconds
 
 
 def peak_mb() -> float:

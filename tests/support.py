@@ -32,14 +32,15 @@ def assert_same(first, second, rtol=1e-9, atol=0):
 
 
 def assert_lowers(function, *args):
-    """The function lowers for CUDA and TPU from float32 input, without float64 or callbacks.
+    """The function lowers for CUDA and TPU from float32 input, and holds nothing for the CPU.
 
-    x64 is on, so a stray float64 constant shows.
+    Nor float64 or callbacks: x64 is on, so a stray float64 constant shows.
     """
     with jax.enable_x64():
         text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*args).mlir_module()
     assert "xf64>" not in text
     assert "callback" not in text
+    assert "xla_cpu" not in text and "inlineable" not in text
     return text
 
 

@@ -9,11 +9,15 @@ import ruptures
 import jaxclust
 from jaxclust import JaxclustWarning, Status, costs
 from tests import oracles
-from tests.support import assert_lowers
+from tests.support import assert_lowers, loop_trips
+
+SMOKE = {"l2", "l1", "huber", "normal", "poisson", "linear", "rbf"}  # one for each form of runs
 
 
-@pytest.mark.parametrize("cost", oracles.COSTS)
-def test_path_equals_enumeration_with_weights_gaps_and_limits(cost):
+@pytest.mark.parametrize(
+    "cost", [pytest.param(c, marks=[pytest.mark.smoke] * (c in SMOKE)) for c in oracles.COSTS]
+)
+def test_path_equals_enumeration_with_weights_gaps_and_limits(cost, kernel):
     rng = np.random.default_rng(1)
     x, w = oracles.sample(cost, (4, 17, 2), rng), rng.uniform(0.2, 3, (4, 17))
     x[0, 0, 1] = x[1, 7:9] = x[2, -1] = np.nan
@@ -49,6 +53,13 @@ def test_lowers_for_accelerators(cost):
     assert_lowers(both, np.ones((30, 2), np.float32), np.ones(30, np.float32))
 
 
+@pytest.mark.parametrize("cost", oracles.COSTS)
+def test_an_accelerator_takes_few_steps(cost):
+    x = jax.ShapeDtypeStruct((4096, 100), np.float32)
+    trips = loop_trips(lambda x: jaxclust.segment(x, 10, cost=cost, batched=True), x)
+    assert 10 <= trips <= (40 if cost == "l2" else 400)
+
+
 @pytest.mark.parametrize(("cost", "min_size"), [("l2", 1), ("l1", 2), ("normal", 3)])
 def test_agrees_with_ruptures(cost, min_size):
     rng = np.random.default_rng(3)
@@ -64,7 +75,7 @@ def test_agrees_with_ruptures(cost, min_size):
     ("cost", "weighted"),
     [("l2", False), ("l2", True), ("l1", False), ("l1", True), ("linear", False)],
 )
-def test_offsets_and_huge_steps_cost_no_digits(cost, weighted, dtype):
+def test_offsets_and_huge_steps_cost_no_digits(cost, weighted, dtype, kernel):
     rng = np.random.default_rng(4)
     noise, steps = rng.normal(size=(3, 60)), np.repeat([0, 1e6, -3e5], [13, 26, 21])
     offset = 1e9 if dtype == np.float64 else 1e5
@@ -80,7 +91,7 @@ def test_offsets_and_huge_steps_cost_no_digits(cost, weighted, dtype):
         assert loss == pytest.approx(best, rel=tolerance)
 
 
-def test_large_counts_in_float32():
+def test_large_counts_in_float32(kernel):
     x = np.random.default_rng(5).poisson(np.repeat([4e6, 4.004e6], 20)).astype(np.float32)
     matrix = oracles.cost_matrix(x, "poisson")
     assert jaxclust.segment(x, 3, cost="poisson").loss == pytest.approx(
@@ -94,7 +105,7 @@ def test_flat_stretches_under_the_normal_cost():
     assert jaxclust.segment([1, 3, 2, 2, 1, 3, 1, 3], cost="normal", penalty=3 * np.log(8)).k == 1
 
 
-def test_regression_on_collinear_covariates():
+def test_regression_on_collinear_covariates(kernel):
     rng = np.random.default_rng(6)
     first = rng.normal(size=20)
     covariates = np.column_stack([first, np.where(np.arange(20) < 12, 0.3 * first, 1.0)])
@@ -105,7 +116,7 @@ def test_regression_on_collinear_covariates():
     assert list(result.to_frame()) == ["start", "end", "size", "mean", "sd"]
 
 
-def test_precomputed_matrices():
+def test_precomputed_matrices(kernel):
     matrices = np.random.default_rng(7).normal(size=(3, 10, 10))
     matrices[0, 0, 3:] = np.inf
     matrices[2, 2, 5] = np.nan
@@ -131,7 +142,7 @@ class PowerMean(costs.Cost):
         return x > 0
 
 
-def test_a_users_cost():
+def test_a_users_cost(kernel):
     x = np.random.default_rng(8).exponential(size=14)
     for power in (1.0, 2.0):
         best = oracles.enumerated(oracles.cost_matrix(x**power, "exponential"), 3)
@@ -148,6 +159,29 @@ def test_gradient_is_that_at_the_optimal_cuts(cost):
         above, below = (float(function(x + h * direction)[0]) for h in (1e-6, -1e-6))
         gradient = np.asarray(function(x)[1])
     assert gradient @ direction == pytest.approx((above - below) / 2e-6, rel=1e-5)
+
+
+def test_gradient_of_the_kernel_diameters():
+    x, direction = np.random.default_rng(9).normal(size=(2, 12))
+    with jax.enable_x64():
+        function = jax.jit(jax.value_and_grad(lambda x: jaxclust.diameters(x, cost="rbf")[2, 9]))
+        above, below = (float(function(x + h * direction)[0]) for h in (1e-6, -1e-6))
+        gradient = np.asarray(function(x)[1])
+    assert gradient @ direction == pytest.approx((above - below) / 2e-6, rel=1e-5)
+
+
+@pytest.mark.parametrize(("cost", "spike"), [("l2", True), ("huber", False)])
+def test_huber_gives_a_spike_no_segment(cost, spike):
+    x = np.random.default_rng(10).normal(size=40) + 3 * (np.arange(40) >= 25)
+    x[-1] = 25
+    assert jaxclust.segment(x, 2, cost=cost).ends[0] == (39 if spike else 25)
+
+
+def test_the_negative_binomial_cost_allows_for_overdispersion():
+    means = np.where((np.arange(64) >= 32)[:, None] & (np.arange(100) >= 50), 600, 200)
+    x = np.random.default_rng(11).negative_binomial(3, 3 / (3 + means))
+    k = jaxclust.segment(x, cost="negative-binomial", penalty="mbic", batched=True).k
+    assert (k[:32] == 1).mean() > 0.9 and (k[32:] == 2).mean() > 0.9
 
 
 @pytest.mark.parametrize(

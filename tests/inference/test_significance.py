@@ -77,6 +77,28 @@ def test_nulls_hold_their_level_and_find_steps(null, noise, most):
     assert (run(NOISE + STEPS, null=null).k == 3).mean() > 0.85
 
 
+def test_the_robust_null_holds_its_level_for_any_noise():
+    rng = np.random.default_rng(4)
+    spiked = 100 + NOISE
+    spiked[:, [15, -1]] = 150
+    counts = rng.negative_binomial(3, 3 / 203, NOISE.shape), rng.poisson(1, NOISE.shape)
+    for noise in (NOISE, np.exp(NOISE), spiked, AR1, *counts):
+        assert 0.005 < (run(noise, null="robust").p_value <= 0.05).mean() < 0.095
+    steps = run(np.exp(NOISE + STEPS), null="robust")
+    assert (steps.k == 3).mean() > 0.85 and np.median(steps.segmentation.ends[:, 0]) == N // 3
+    assert (run(np.ones(NOISE.shape), null="robust").p_value == 1).all()
+
+
+def test_one_table_serves_all_lengths_and_gaps():
+    x = NOISE[:20].copy()
+    for i, series in enumerate(x):
+        series[5 : 5 + 2 * i] = np.nan
+    short = [series[~np.isnan(series)] for series in x]
+    gapped, ragged = run(x, missing="skip").p_values, run(short).p_values
+    np.testing.assert_allclose(gapped, ragged)
+    np.testing.assert_allclose(ragged[10], run(short[10], batched=False).p_values)
+
+
 def test_ties_count_against_a_permutation_test():
     result = jaxclust.significance([0, 0, 0, 0, 5, 5, 5, 5], 2, key=0, null="permutation")
     assert result.p_value == pytest.approx(2 / 70, abs=0.005)
@@ -138,7 +160,7 @@ def test_covariates_stay_in_the_null():
     assert (k[:200] == 1).mean() > 0.9 and (k[200:] == 2).mean() > 0.85
 
 
-@pytest.mark.parametrize("null", ["normal", "permutation", "ar1", "block", "fitted"])
+@pytest.mark.parametrize("null", ["normal", "permutation", "ar1", "block", "fitted", "robust"])
 def test_lowers_for_accelerators(null):
     cost = "poisson" if null == "fitted" else "l2"
     x = np.ones((2, 20), np.float32)
@@ -151,6 +173,7 @@ def test_lowers_for_accelerators(null):
         ({"null": "t"}, "Choose from"),
         ({"null": "fitted"}, "needs the cost"),
         ({"null": "ar1", "cost": "poisson"}, "null='block'"),
+        ({"null": "robust", "cost": "linear"}, "jaxclust.detect"),
         ({"cost": "precomputed"}, "no data"),
         ({"draws": 9}, "nothing can be significant"),
         ({"alpha": 1}, "between 0 and 1"),

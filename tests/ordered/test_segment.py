@@ -35,7 +35,7 @@ def test_the_largest_single_loop_nests(n, d, k):
 
 @pytest.mark.smoke
 @pytest.mark.parametrize(("dtype", "weighted"), [(np.float32, False), (np.float64, True)])
-def test_full_sets_of_lanes_with_ties_and_unequal_lengths(dtype, weighted):
+def test_full_sets_of_lanes_with_ties_and_unequal_lengths(dtype, weighted, kernel):
     rng = np.random.default_rng(5)
     series = [rng.integers(3, size=(n, 8)).astype(dtype) for n in rng.integers(8, 24, 300)]
     weights = [rng.integers(1, 4, len(x)).astype(dtype) for x in series] if weighted else None
@@ -63,7 +63,7 @@ def test_eager_jit_vmap_and_batched_agree():
         jaxclust.segment(X[::-1] * 3, 4, batched=True)
 
 
-def test_ragged_lists():
+def test_ragged_lists(kernel):
     series = [X[0], X[1, :33], X[2, :3], X[3, :64]]
     with pytest.warns(JaxclustWarning, match="1 INFEASIBLE, first problem 2"):
         result = jaxclust.segment(series, 4)
@@ -74,7 +74,7 @@ def test_ragged_lists():
         assert (result.labels[i] >= 0).sum() == result.ends[i, -1] == len(series[i])
 
 
-def test_one_bad_series_spoils_no_other():
+def test_one_bad_series_spoils_no_other(kernel):
     bad = X.copy()
     bad[1, 5], bad[2], bad[3] = np.nan, X[2] * 1e200, X[3] * 1e-200
     with pytest.warns(JaxclustWarning, match="3 of 6"):
@@ -84,14 +84,14 @@ def test_one_bad_series_spoils_no_other():
     np.testing.assert_array_equal(result.ends[4:], jaxclust.segment(X, 4, batched=True).ends[4:])
 
 
-def test_missing_values():
+def test_missing_values(kernel):
     x = [1, 1, np.nan, 1, 6, 6, 6]
     with pytest.raises(ValueError, match="row 2"):
         jaxclust.segment(x, 2)
     assert jaxclust.segment(x, 2, missing="skip").ends.tolist() == [4, 7]
 
 
-def test_edge_sizes_and_ties():
+def test_edge_sizes_and_ties(kernel):
     assert jaxclust.segment([5.0], 1).ends.tolist() == [1]
     path = jaxclust.segment_path([7, 7, 7, 7], 4)
     assert path.ends.tolist() == [[4, 4, 4, 4], [1, 4, 4, 4], [1, 2, 4, 4], [1, 2, 3, 4]]
@@ -99,7 +99,7 @@ def test_edge_sizes_and_ties():
 
 
 @pytest.mark.parametrize(("cost", "max_size"), [("l2", None), ("normal", 30)])
-def test_penalty_equals_the_best_k(cost, max_size):
+def test_penalty_equals_the_best_k(cost, max_size, kernel):
     penalties = np.array([0, 0.5, 2, 5, 20, 1e4])
     options = {"min_size": 3, "max_size": max_size}
     result = jaxclust.segment(X, penalty=penalties, cost=cost, batched=True, **options)
@@ -113,7 +113,8 @@ def test_penalty_equals_the_best_k(cost, max_size):
         assert oracles.loss_of(matrix, ends) == pytest.approx(loss) and (ends[k - 1 :] == 70).all()
 
 
-def test_penalty_cases():
+@pytest.mark.smoke
+def test_penalty_cases(kernel):
     result = jaxclust.segment([9, 9, 9, 6, 2, 2, 8], min_size=2, penalty=2)
     assert result.ends.tolist() == [3, 7] and result.loss + 2 == pytest.approx(29)
     assert jaxclust.segment([0] * 7 + [4] * 6, penalty=1).ends.tolist() == [7, 13]

@@ -11,6 +11,7 @@ from jax.sharding import AxisType
 import jaxclust
 from jaxclust import JaxclustWarning, Status
 from jaxclust.runtime import batching, devices
+from tests import oracles
 from tests.runtime.toy import X, spread
 from tests.support import assert_same
 
@@ -116,6 +117,19 @@ def test_lanes_follow_the_memory_of_the_device(monkeypatch):
         found = spread(placed(BATCH[:28, :7], "a"), batched=True)
         np.testing.assert_allclose(found.loss, 7 * BATCH[:28, :7].var(axis=1), rtol=1e-5)
     assert lanes == [8, 4]
+
+
+@pytest.mark.filterwarnings("ignore:1 of 32")
+def test_segmentation_is_exact_with_ties_huge_steps_and_a_bad_series(kernel):
+    x = BATCH.round()
+    x[16:] = BATCH[16:] + np.float32(1e6) * (np.arange(9) > 3)
+    x[0], x[1, 2] = 7, np.nan
+    found = jax.device_get(jaxclust.segment(placed(x, ("a", "b")), 3, batched=True))
+    assert found.ends[0].tolist() == [1, 2, 9] and found.status[1] == Status.NONFINITE
+    for series, ends, loss in zip(x[2:], found.ends[2:], found.loss[2:], strict=True):
+        matrix = oracles.cost_matrix(series)
+        best = pytest.approx(oracles.enumerated(matrix, 3), rel=1e-4)
+        assert oracles.loss_of(matrix, ends) == best and loss == best
 
 
 def test_significance_draws_its_table_beside_the_data(kernel):
