@@ -105,7 +105,8 @@ class Huber(BaseCost):
         """The threshold of each column. One beyond the column's range acts as the range does."""
         first, second, paired = neighbours(x, weights)
         gaps = jnp.where(paired, jnp.abs(second - first), jnp.nan)
-        median = jnp.nanmedian(gaps, axis=0) / _MEDIAN_GAP
+        ordered, count = jnp.sort(gaps, axis=0), paired.sum(dtype=jnp.int32)
+        median = (ordered[(count - 1) // 2] + ordered[count // 2]) / (2 * _MEDIAN_GAP)
         noise = jnp.where(median > 0, median, jnp.nanmean(gaps, axis=0) / _MEAN_GAP)
         wanted = _EFFICIENT * noise if self.threshold is None else self.threshold
         seen = jnp.where(weights[:, None] > 0, x, jnp.nan)

@@ -10,7 +10,6 @@ from jax import Array, lax
 from jaxclust.core.kernel import Rows
 from jaxclust.costs.base import BaseCost, Score, add_columns, ratio, segment_of
 from jaxclust.costs.moments import check_squares
-from jaxclust.runtime.cpu.scalars import as_integers
 from jaxclust.runtime.tracing import varying_like
 
 _SAMPLE = 512  # rows from which the bandwidth is estimated
@@ -55,10 +54,9 @@ def _median_square(x: Array, weights: Array, bisect: Callable[..., Array]) -> Ar
     used &= (2 * lags < len(picks)) | (picks[None] < others)
     squares, pairs = jnp.where(used, squares, jnp.inf), used.sum(dtype=jnp.int32)
     # Positive floats order as their bits do, and counting is far quicker than sorting.
-    bits = as_integers(squares)
+    bits = lax.bitcast_convert_type(squares, f"int{jnp.finfo(x.dtype).bits}")
     below = bits <= bisect(bits, (pairs + 1) // 2)
-    nearest = jnp.where(below, bits, 0).max(), jnp.where(below, bits.max(), bits).min()
-    lower, upper = (lax.bitcast_convert_type(a, x.dtype) for a in nearest)
+    lower, upper = jnp.where(below, squares, 0).max(), jnp.where(below, jnp.inf, squares).min()
     upper = jnp.where(2 * below.sum(dtype=jnp.int32) > pairs, lower, upper)
     return jnp.where(pairs > 0, (lower + upper) / 2, 1)
 

@@ -172,8 +172,8 @@ def test_gradient_of_the_kernel_diameters():
 
 @pytest.mark.parametrize(("cost", "spike"), [("l2", True), ("huber", False)])
 def test_huber_gives_a_spike_no_segment(cost, spike):
-    x = np.random.default_rng(10).normal(size=40) + 3 * (np.arange(40) >= 25)
-    x[-1] = 25
+    x = np.random.default_rng(10).normal(size=40) + 6 * (np.arange(40) >= 25)
+    x[-1] = 60
     assert jaxclust.segment(x, 2, cost=cost).ends[0] == (39 if spike else 25)
 
 

@@ -18,7 +18,7 @@ from jaxclust.ordered.search import span
 from jaxclust.runtime.cpu.compiler import materialize
 from jaxclust.runtime.cpu.elementary import with_vector_logs
 from jaxclust.runtime.cpu.extremes import lesser, unmasked
-from jaxclust.runtime.cpu.scalars import get, put, repeat
+from jaxclust.runtime.cpu.scalars import get, part, pick, put, repeat
 
 
 class Runs:
@@ -62,23 +62,25 @@ class StoredRuns(Runs):
     """Any cost, from its matrix `[last row, start, lane]`."""
 
     def __init__(self, matrix: Array) -> None:
-        self.matrix, self.zeros = matrix, jnp.zeros_like(matrix[0, 0])
+        # Flat, since XLA would copy a matrix with one lane into another layout at every step.
+        self.flat, self.size, self.zeros = matrix.ravel(), len(matrix), jnp.zeros_like(matrix[0, 0])
 
     def empty(self, count: int) -> None:
         return None
 
     def place(self, last: Array, start: Array) -> Array:
         """A run's place on the matrix's first two axes, taken as one."""
-        return last * len(self.matrix) + start
+        return last * self.size + start
 
     def extend(self, runs: None, first: Array, count: int, row: Array) -> tuple[None, Array]:
-        flat, places = self.matrix.reshape(-1, len(self.zeros)), self.place(row, span(first, count))
-        return None, materialize(lambda: flat.at[places].get(mode="clip"))
+        lanes = len(self.zeros)
+        places = (self.place(row, first + slot) * lanes for slot in range(count))
+        costs = [part(self.flat, (place,), (lanes,)) for place in places]
+        return None, materialize(lambda: jnp.concatenate(costs)).reshape(count, lanes)
 
     def prepend(self, run: None, row: Array, end: Array) -> tuple[None, Array]:
         places = self.place(jnp.maximum(end.astype(jnp.int32) - 1, row), row)
-        costs = self.matrix.reshape(-1, len(end)).at[places, span(0, len(end))]
-        return None, materialize(lambda: costs.get(mode="promise_in_bounds"))
+        return None, materialize(lambda: pick(self.flat, places * len(end) + span(0, len(end))))
 
 
 class KernelRuns(StoredRuns):
@@ -88,7 +90,7 @@ class KernelRuns(StoredRuns):
         super().__init__(kernel_diameters(x, w, gamma))
 
     def place(self, last: Array, start: Array) -> Array:
-        return jnp.maximum(last - start, 0) * len(self.matrix) + start
+        return jnp.maximum(last - start, 0) * self.size + start
 
 
 class MedianRuns(Runs):

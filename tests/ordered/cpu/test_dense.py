@@ -52,3 +52,12 @@ def test_the_vector_expm1():
     values = -np.append(np.logspace(-300, 3, 2000), [0, np.inf, *np.linspace(0, 3, 500)])
     with jax.enable_x64():
         np.testing.assert_allclose(jax.jit(negative_expm1)(values), np.expm1(values), rtol=1e-15)
+
+
+@pytest.mark.smoke
+def test_large_tables_compile_under_jit():
+    """XLA splits a pass over a large array between threads, which tuned code cannot start."""
+    x = np.resize(X, (4, 600)).astype(np.float32)
+    tuned = jax.jit(lambda x: jaxclust.segment(x, 3, cost="rbf", batched=True).loss)(x)
+    with jaxclust.kernels("wide"):
+        np.testing.assert_allclose(tuned[0], jaxclust.segment(x[0], 3, cost="rbf").loss, rtol=1e-4)
