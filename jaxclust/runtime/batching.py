@@ -124,9 +124,12 @@ def _compile(
     if backend.mappings_are_scarce():
         _compile.cache_clear()
     args = structure.unflatten([jax.ShapeDtypeStruct(s, t, sharding=on) for s, t, on in shapes])
-    with selection.compiling():
+    with selection.compiling(), backend.own_compilation(True):
         jitted = jax.jit(functools.partial(function, *static), donate_argnums=donate)
-        return jitted.lower(*args).compile(dict(options))
+        lowered = jitted.lower(*args)
+        if not options and backend.UNDIVIDED in lowered.as_text():
+            options = backend.ONE_THREAD
+        return lowered.compile(dict(options))
 
 
 def _map_sharded(task: Task, lanes: int, sharding: Any, each: Any, shared: Any) -> Any:

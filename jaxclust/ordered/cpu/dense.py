@@ -13,7 +13,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxclust.costs.factors import FactorCost
+from jaxclust.costs.factors import FactorCost, Linear
 from jaxclust.costs.huber import Huber
 from jaxclust.costs.median import L1
 from jaxclust.costs.moments import L2
@@ -63,7 +63,8 @@ def _runs_of(series: Series) -> tuple[type[Runs], tuple[Any, ...]]:
         if not isinstance(cost, L2 | FactorCost):
             return MergedRuns, (cost, context, cost.summarize(rows.x, rows.weights))
         x = cost.design(rows.x) if isinstance(cost, FactorCost) else rows.x
-        return ScatterRuns, (cost, context, x if rows.w is not None else x[1:] - x[:-1], rows.w)
+        data = x if rows.w is not None else jnp.pad(x[1:] - x[:-1], ((1, 1), (0, 0)))
+        return ScatterRuns, (cost, context, data, rows.w)
     if isinstance(cost, RBF):
         return KernelRuns, (rows.x.T, rows.weights, cost.bandwidth(rows, bisect_rank))
     if _tries_every_median(series.spec, rows.size):
@@ -199,7 +200,7 @@ class Recurrence:
 
 
 @functools.cache
-def _program(search: "_Dense", form: type[Runs], size: int, lanes: int, result: str) -> Any:
+def _program(search: "_Dense", form: type[Runs], size: int, d: int, result: str) -> Any:
     def run(data: Any, latest: Array | None, n: Array, penalty: Any, ks: Any) -> Any:
         recurrence, most = (
             Recurrence(form(*data), search.spec, size, latest, penalty),
@@ -226,7 +227,9 @@ def _program(search: "_Dense", form: type[Runs], size: int, lanes: int, result: 
         last = recurrence.last_segment(table, jnp.int32(most - 1), n)[0]
         return jnp.concatenate([losses[1:], last[None]])
 
-    return in_lanes(run, lanes)
+    kind = search.spec.kind
+    light = (kind is L2 and d <= 8) or (issubclass(kind, Linear) and size * (d + 1) <= 400)
+    return in_lanes(run, search.lanes(size, d), light)
 
 
 class _Dense(Search):
@@ -243,7 +246,8 @@ class _Dense(Search):
         grown = issubclass(kind, SummaryCost) or _tries_every_median(self.spec, n)
         return n * (self.layers + d) + (8 * kind.score_size(n, d) if grown else n * n)
 
-    def _lanes(self, n: int, d: int) -> int:
+    def lanes(self, n: int, d: int) -> int:
+        """The series that are solved at once."""
         return min(LANES, power_below(_NUMBERS / self._numbers(n, d)))
 
     def work(self, n: int, d: int) -> float:
@@ -251,7 +255,7 @@ class _Dense(Search):
         return pairs * (self.layers + self.spec.kind.effort * d / 2) / 8  # in vectors
 
     def footprint(self, n: int, d: int) -> float:
-        return LANES_FOOTPRINT * LANES / self._lanes(n, d)
+        return LANES_FOOTPRINT * LANES / self.lanes(n, d)
 
     def memory(self, n: int, d: int) -> float:
         return 3.0 * self._numbers(n, d)
@@ -268,7 +272,7 @@ class _Dense(Search):
     def _run(self, series: Series, result: str, penalty: Any = None, ks: Any = None) -> Any:
         rows, (form, data) = series.rows, _runs_of(series)
         latest = series.latest_start().astype(rows.x.dtype) if series.counts_observed else None
-        program = _program(self, form, rows.size, self._lanes(*rows.x.shape), result)
+        program = _program(self, form, *rows.x.shape, result)
         return program(data, latest, jnp.asarray(rows.n, jnp.int32), penalty, ks)
 
 

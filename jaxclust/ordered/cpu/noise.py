@@ -1,5 +1,7 @@
 """The sums of `ordered.noise` for one column under squared error, in two passes over lanes."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,7 +21,8 @@ def has_residual_sums(series: Series) -> bool:
 
 def residual_sums(rows: Rows, ends: Array) -> Array:
     """The sums of the residuals' squares, of neighbours' squared gaps, and of their products."""
-    return _program(rows.x[:, 0], ends, jnp.asarray(rows.n, jnp.int32))
+    program = _program(rows.size <= 400)
+    return program(rows.x[:, 0], ends, jnp.asarray(rows.n, jnp.int32))
 
 
 def _sums(x: Array, ends: Array, n: Array) -> Array:
@@ -48,4 +51,4 @@ def _sums(x: Array, ends: Array, n: Array) -> Array:
     return jnp.stack(repeat(size, backward, (zeros, (zeros,) * 3))[1])
 
 
-_program = in_lanes(_sums, LANES)
+_program = functools.cache(lambda light: in_lanes(_sums, LANES, light))

@@ -41,12 +41,15 @@ def kernel_diameters(x: Array, w: Array, gamma: Array) -> Array:
     return matrix
 
 
-@native
 def bisect_rank(bits: Array, count: Array) -> Array:
     """`costs.rbf.bisect_rank`, which stops as soon as a trial has the wanted number below it."""
     flat, most = bits.ravel(), jnp.iinfo(bits.dtype).max
     parts = jnp.pad(flat, (0, -len(flat) % _WIDTH), constant_values=most).reshape(-1, _WIDTH)
+    return _bisect(parts, count)
 
+
+@native
+def _bisect(parts: Array, count: Array) -> Array:
     def refine(state: tuple[Array, Array]) -> tuple[Array, Array]:
         found, bit = state
         trial = found | bit
@@ -58,5 +61,6 @@ def bisect_rank(bits: Array, count: Array) -> Array:
         found = jnp.where(below < count, trial, jnp.where(below == count, trial - 1, found))
         return found, jnp.where(below == count, 0, bit >> 1)
 
-    first = jnp.zeros_like(flat[0]), jnp.full_like(flat[0], most // 2 + 1)
+    zero = jnp.zeros_like(parts[0, 0])
+    first = zero, zero + (jnp.iinfo(zero.dtype).max // 2 + 1)
     return lax.while_loop(lambda state: state[1] > 0, refine, first)[0]

@@ -24,7 +24,7 @@ from jaxclust.runtime.cpu.scalars import get, put, repeat
 
 
 class ScatterRuns(Runs):
-    """From `data`, `[row, column, lane]`: the steps between rows, or with weights the rows.
+    """From `data`, `[row, column, lane]`: the step into each row and a 0, or with weights the rows.
 
     Attributes:
         groups: The `p` leading columns, if the cost has any, and the others. The leading ones have
@@ -32,7 +32,6 @@ class ScatterRuns(Runs):
     """
 
     def __init__(self, cost: Any, context: Any, data: Array, w: Array | None) -> None:
-        data = jnp.pad(data, ((1, 1), (0, 0), (0, 0))) if w is None else data
         self.cost, self.context, self.w = cost, context, w
         self.p = p = cost.leading(data.shape[1]) if isinstance(cost, FactorCost) else 0
         self.groups = [data[:, :p], data[:, p:]] if p else [data]

@@ -2,10 +2,17 @@
 
 from pathlib import Path
 
+import jax
 import numpy as np
 
 ONE_THREAD = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 """Compiler options that keep XLA from splitting an operation over its own threads."""
+
+UNDIVIDED = "undivided_lanes"
+"""The name of a function whose program must be compiled with `ONE_THREAD`."""
+
+own_compilation = jax.make_user_context(False)
+"""Whether what is being traced will be compiled by us, who can pass those options."""
 
 
 def aligned_copy(array: np.ndarray) -> np.ndarray:

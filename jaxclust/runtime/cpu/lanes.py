@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxclust.runtime.cpu import backend
 from jaxclust.runtime.cpu.compiler import materialize, native
 
 LANES = 64
@@ -41,12 +42,25 @@ def _split(array: Array, groups: int) -> Array:
     return jnp.moveaxis(array.reshape(*array.shape[:-1], groups, array.shape[-1] // groups), -2, 0)
 
 
-def in_lanes(function: Callable[..., Any], lanes: int) -> Callable[..., Any]:
+def in_lanes(function: Callable[..., Any], lanes: int, light: bool = True) -> Callable[..., Any]:
     """A function of one problem, from one whose arrays all have the problems on their last axis.
 
     It is compiled by `native`. Under `vmap` it gets up to `lanes` problems at once.
+
+    Before jax 0.12, XLA fails on native code with a step that it would divide between threads. Our
+    own compilations forbid that. Under a caller's `jit`, only `light` work, which has no step
+    over more than about 200 kB, is native.
     """
-    compiled = native(function)
+
+    def compiled(*args: Any) -> Any:
+        safe = light or backend.own_compilation.value or jax.__version_info__ >= (0, 12)
+        return (whole if safe else stepwise)(*args)
+
+    def marked(*args: Any) -> Any:
+        return function(*args)
+
+    marked.__name__ = backend.UNDIVIDED
+    whole, stepwise = native(marked), jax.jit(function)
 
     @across_lanes
     def in_groups(*args: Any) -> Any:

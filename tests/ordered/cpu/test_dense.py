@@ -7,6 +7,7 @@ import pytest
 import jaxclust
 from jaxclust import costs
 from jaxclust.runtime.cpu.elementary import negative_expm1
+from tests import oracles
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(128, 30)) + np.repeat(2 * RNG.normal(size=(128, 3)), 10, axis=1)
@@ -61,3 +62,10 @@ def test_large_tables_compile_under_jit():
     tuned = jax.jit(lambda x: jaxclust.segment(x, 3, cost="rbf", batched=True).loss)(x)
     with jaxclust.kernels("wide"):
         np.testing.assert_allclose(tuned[0], jaxclust.segment(x[0], 3, cost="rbf").loss, rtol=1e-4)
+
+
+def test_many_columns_compile_under_jit():
+    x = RNG.normal(size=(64, 30, 4)).astype(np.float32)
+    tuned = jax.jit(lambda x: jaxclust.segment(x, 2, cost="normal", batched=True).loss)(x)
+    best = oracles.recurred(oracles.cost_matrix(x[0], "normal"), 2)[1]
+    assert tuned[0] == pytest.approx(best, rel=1e-4)
