@@ -88,7 +88,7 @@ def _autocorrelation(rows: Rows, found: Partitions) -> Array:
 
 def _studentized_ratios(rows: Rows, tuned: bool, max_k: int) -> Array:
     series, ks = Series(rows, L2(), Spec(L2, tuned=tuned)), span(1, max_k)
-    search = dispatch.path_search(series.spec, *rows.x.shape, max_k)
+    search = dispatch.path_search(series.spec, rows.size, rows.x.shape[1], max_k)
     found = search.partitions(series, search.run(series), ks)
     lags, n = _autocorrelation(rows, found), jnp.asarray(rows.n, rows.x.dtype)
     # The noise is what the best of the AR(1) models with k levels leaves, by a strict BIC.

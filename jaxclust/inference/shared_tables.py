@@ -143,6 +143,8 @@ def _observed_counts(problems: Problems, task: Draw) -> Any:
 
 def _by_length(task: Draw, counts: Any, draws: int, shared: Params, problems: Problems) -> Params:
     """Tables for series that differ only in length. A null series begins with all shorter ones."""
+    lengths: Any
+    which: Any
     if not is_traced(counts):
         lengths, which = np.unique(np.maximum(counts, 1), return_inverse=True)
         lengths = np.pad(lengths, (0, max(power_above(len(lengths)), 16) - len(lengths)), "edge")

@@ -92,7 +92,7 @@ class Table(NamedTuple):
     cost_tables: Any
     before: Array
     best: Best
-    penalty: Array | None
+    penalty: Any
 
 
 class _Strips(Search):

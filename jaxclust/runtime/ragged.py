@@ -96,7 +96,8 @@ def merge(results: list[Any], members: list[np.ndarray]) -> Any:
             return xp.concatenate(padded)[order]
         whole = np.full((len(order), *shape), blank(parts[0].dtype), np.result_type(*parts))
         for part, rows in zip(parts, places, strict=True):
-            whole[rows, *map(slice, part.shape[1:])] = part
+            corner: list[Any] = [slice(size) for size in part.shape[1:]]
+            whole[rows, *corner] = part
         return whole
 
     in_order = len(results) == 1 and (np.diff(order) == 1).all()

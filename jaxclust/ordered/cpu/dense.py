@@ -8,6 +8,7 @@ are found afterwards, from one column of costs each.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -55,7 +56,7 @@ def _tries_every_median(spec: Spec, n: int) -> bool:
     return spec.kind is L1 and n <= 256
 
 
-def _runs_of(series: Series) -> tuple[type[Runs], tuple[Any, ...]]:
+def _runs_of(series: Series) -> tuple[Callable[..., Runs], tuple[Any, ...]]:
     """The quickest form of runs for one series, and its arguments before they become lanes."""
     rows, cost = series.rows, series.cost
     if isinstance(cost, SummaryCost):
@@ -183,7 +184,7 @@ class Recurrence:
         """The ends `(most, lanes)` of k segments. Under a penalty they run from n down to 0."""
         free, top = self.penalty is not None, k.max()
 
-        def step_back(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def step_back(state: Any) -> Any:
             back, end, loss, ends = state
             column = back * 0 if free else top - 1 - back
             used = end > 0 if free else column < k
@@ -200,7 +201,7 @@ class Recurrence:
 
 
 @functools.cache
-def _program(search: "_Dense", form: type[Runs], size: int, d: int, result: str) -> Any:
+def _program(search: "_Dense", form: Callable[..., Runs], size: int, d: int, result: str) -> Any:
     def run(data: Any, latest: Array | None, n: Array, penalty: Any, ks: Any) -> Any:
         recurrence, most = (
             Recurrence(form(*data), search.spec, size, latest, penalty),

@@ -1,6 +1,7 @@
 """The sums of `ordered.noise` for one column under squared error, in two passes over lanes."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -38,7 +39,7 @@ def _sums(x: Array, ends: Array, n: Array) -> Array:
     # The residual of each segment's last row, from which the others differ as the rows do.
     table = repeat(size, forward, (0 * n, zeros, zeros, x))[3]
 
-    def backward(back: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def backward(back: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
         row, (later, sums) = size - 1 - back, state
         own = materialize(lambda: later + (get(x, row) - get(x, row + 1)))
         own = materialize(lambda: jnp.where(jnp.isnan(get(table, row)), own, get(table, row)))

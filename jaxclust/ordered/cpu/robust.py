@@ -34,7 +34,7 @@ def robust_diameters(rows: Rows, cost: L1 | Huber) -> Array:
         values, threshold = column
         if threshold is None:
             order = lax.sort((values, span(0, len(x))), num_keys=1)[1]
-            places = values[order], jnp.zeros_like(values)
+            places = [values[order], jnp.zeros_like(values)]
         else:
             order, *places = knots(values, threshold)
         ranks = jnp.zeros_like(order).at[order].set(span(1, len(order)), unique_indices=True)
@@ -128,7 +128,7 @@ class _Walk:
             return centre.loss
         curvature = centre.curvature - item(self.table, centre.knot, 2)
         gap = self._gap(item(self.links, centre.knot, 0), centre.knot)
-        step = lesser(centre.slope / greater(curvature, jnp.finfo(gap.dtype).tiny), gap)
+        step = lesser(centre.slope / greater(curvature, 0 * gap + jnp.finfo(gap.dtype).tiny), gap)
         return greater(centre.loss - centre.slope * step / 2, 0 * gap)
 
 

@@ -32,7 +32,7 @@ class ScatterRuns(Runs):
     """
 
     def __init__(self, cost: Any, context: Any, data: Array, w: Array | None) -> None:
-        self.cost, self.context, self.w = cost, context, w
+        self.cost, self.context, self.data, self.w = cost, context, data, w
         self.p = p = cost.leading(data.shape[1]) if isinstance(cost, FactorCost) else 0
         self.groups = [data[:, :p], data[:, p:]] if p else [data]
         self.zeros = jnp.zeros_like(data[0, 0])
@@ -80,8 +80,7 @@ class ScatterRuns(Runs):
     def _add_to_mean(self, mean: Mean, row: Array, held: Array) -> tuple[Mean, Array, Array]:
         """`merge_means` for one row."""
         assert self.w is not None
-        x = jnp.concatenate([get(group, row) for group in self.groups])[:, None]
-        x = materialize(lambda x=x: x) if self.p else x
+        x = get(self.data, row)[:, None]
         own = jnp.where(held >= 0, get(self.w, row)[None], 0)[None]
         gap = materialize(lambda: (x - mean.anchor) - mean.offset)
         inverse = materialize(lambda: 1 / (mean.weight + own + jnp.finfo(x.dtype).tiny))
@@ -106,12 +105,14 @@ class ScatterRuns(Runs):
             pivot = materialize(lambda: old + weight * lead * lead)
             gain = materialize(lambda: weight * lead / jnp.where(pivot > 0, pivot, 1))
             kept = materialize(lambda: jnp.where(pivot > 0, old / pivot, 1))
-            slopes, gaps = list(slopes), list(gaps)
-            for g in (0, 1) if self.p > 1 else (1,):
-                slope, gap = get(slopes[g], i), gaps[g]
-                new = materialize(lambda slope=slope, gap=gap: kept * slope + gain * gap)
-                gaps[g] = materialize(lambda slope=slope, gap=gap: gap - lead * slope)
-                slopes[g] = put(slopes[g], new, i)
+
+            def turned(slopes: Array, gap: Array) -> tuple[Array, Array]:
+                slope = get(slopes, i)
+                new = materialize(lambda: kept * slope + gain * gap)
+                return put(slopes, new, i), materialize(lambda: gap - lead * slope)
+
+            design = turned(slopes[0], gaps[0]) if self.p > 1 else (slopes[0], gaps[0])
+            slopes, gaps = map(list, zip(design, turned(slopes[1], gaps[1]), strict=True))
             return put(pivots, pivot, i), slopes, gaps, weight * kept
 
         state = pivots, slopes, gaps, jnp.broadcast_to(weight, gaps[0][:1].shape)

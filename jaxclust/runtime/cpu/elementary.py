@@ -42,7 +42,7 @@ def negative_expm1(value: Array) -> Array:
     return scale * series + (scale - 1)
 
 
-_REPLACED = {"log": _log, "log1p": lambda less_one: _log(1 + less_one, less_one)}
+_REPLACED: dict[str, Any] = {"log": _log, "log1p": lambda less_one: _log(1 + less_one, less_one)}
 
 
 def with_vector_logs(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -63,6 +63,6 @@ def with_vector_logs(function: Callable[..., Any]) -> Callable[..., Any]:
                 out = eqn.primitive.bind(*inputs, **eqn.params)
             outs = out if eqn.primitive.multiple_results else [out]
             values.update(zip(eqn.outvars, outs, strict=True))
-        return jax.tree.structure(shapes).unflatten(read(traced.jaxpr.outvars))
+        return jax.tree.unflatten(jax.tree.structure(shapes), read(traced.jaxpr.outvars))
 
     return run
