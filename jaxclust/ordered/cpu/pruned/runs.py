@@ -99,7 +99,7 @@ def extend(run: Run, group: Group, weighted: bool) -> Run:
 
 def summary(x: Array, w: Array | None, start: Array, stop: Array) -> Group:
     """The rows from `start` up to `stop`, a vector at a time. Weightless ones must be 0."""
-    width = min(len(x), 16)
+    width = min(len(x), 16 if len(x) < 2**14 else 48)
 
     def add_rows(number: Array, run: Run) -> Run:
         first = start + 1 + number * width
