@@ -29,6 +29,8 @@ nav:
       - Proving a clustering optimal: certificates.md
       - Scaling, distances and indices: distances.md
   - Work with:
+      - Long tables: tables.md
+      - Image stacks and other cubes: cubes.md
       - The command line: command-line.md
       - Plots: plots.md
       - scikit-learn: scikit-learn.md
