@@ -92,7 +92,7 @@ def detect(
     min_size = 3 if min_size is None else check_count("min_size", min_size)
     width, groups = max_k if traced else None, list(observed.groups())
     parts = [
-        _solve(DetectKernel(min_size, width, few), observed, members, size, options)
+        _solve(DetectKernel(min_size, width, few and not traced), observed, members, size, options)
         for members, size, few in groups
     ]
     result = parts[0] if len(parts) == 1 else ragged.merge(parts, [group[0] for group in groups])
@@ -143,10 +143,10 @@ def _solve(
     """The batched result for some of the series, padded to `size` rows."""
     x, origin = _as_floats(observed, members, size)
     params = options | _times(observed, members, size)
-    if kernel.singly and not isinstance(params["time"], Each):  # one program serves both forms
-        for name in ("time", "step"):
-            shape = len(members), *np.shape(params[name])
-            params[name] = Each(np.broadcast_to(params[name], shape))
+    if kernel.singly:  # with nothing shared, a batch calls the very program of a lone series
+        for name, value in params.items():
+            if not isinstance(value, Each):
+                params[name] = Each(np.broadcast_to(value, (len(members), *np.shape(value))))
     params["length"] = Each(np.asarray(observed.lengths[members], np.int32))
     problems = Problems(x, None, True, False, skip=True, sharding=observed.sharding)
     result = compute(kernel, problems, params)

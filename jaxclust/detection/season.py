@@ -184,7 +184,7 @@ def _fit(
         waves = _sine(orders[:, None] * phase[None] + quarter[:, None])
         cosines, sines = fit.amplitudes.reshape(2, -1)
         rates = 2 * jnp.pi * orders * jnp.concatenate([sines, -cosines])
-        shape, slope = ((v[:, None] * waves).sum(axis=0) for v in (fit.amplitudes, rates))
+        shape, slope = (_combined(v, waves) for v in (fit.amplitudes, rates))
         extras = jnp.stack([along * slope, along * shape, along, jnp.ones_like(t)])
         columns = jnp.concatenate([waves, extras])
 
@@ -224,7 +224,7 @@ def _fit(
         period = jnp.where(moving, 1 / frequency, fit.period)
         snaps = free & (stage == _ROUNDS - 3)
         period = jnp.where(snaps, _round_period(period, error, span, calendar), period)
-        pattern = (solved[:-2, None] * columns[:-2]).sum(axis=0)
+        pattern = _combined(solved[:-2], columns[:-2])
         return _Fit(period, solved[:-4], active & (visible | (stage < _ROUNDS - 1)), pattern, limit)
 
     active = (orders <= period / 2 + 0.25) & (orders <= sample.count / 5)
@@ -232,6 +232,13 @@ def _fit(
     fit = _Fit(period, jnp.zeros_like(orders), active, jnp.zeros_like(y), limit)
     fit = lax.fori_loop(jnp.int32(0), jnp.int32(_ROUNDS), improve, fit)
     return Season(fit.period, fit.pattern, fit.active.sum().astype(y.dtype) + free)
+
+
+def _combined(weights: Array, columns: Array) -> Array:
+    """A weighted sum of columns. Over a long series XLA adds far faster than it reduces."""
+    if columns.shape[1] <= LONG:
+        return (weights[:, None] * columns).sum(axis=0)
+    return sum((weights[i] * columns[i] for i in range(1, len(columns))), weights[0] * columns[0])
 
 
 def _least_squares(columns: Array, y: Array, weights: Array, inverse: Array, x: Array) -> Array:
@@ -242,11 +249,11 @@ def _least_squares(columns: Array, y: Array, weights: Array, inverse: Array, x: 
         gradient = (columns * (weights * left)[None]).sum(axis=1)
         size = (inverse * gradient * gradient).sum()
         direction = inverse * gradient + ratio(size, last) * direction
-        moved = (direction[:, None] * columns).sum(axis=0)
+        moved = _combined(direction, columns)
         length = ratio((gradient * direction).sum(), (weights * moved * moved).sum())
         return x + length * direction, left - length * moved, direction, size
 
-    state = x, y - (x[:, None] * columns).sum(axis=0), jnp.zeros_like(x), jnp.zeros((), x.dtype)
+    state = x, y - _combined(x, columns), jnp.zeros_like(x), jnp.zeros((), x.dtype)
     return lax.fori_loop(0, _CG_STEPS, step, state)[0]
 
 
