@@ -14,6 +14,7 @@ nav:
       - Ten-minute tutorial: tutorial.md
       - Coming from another library: migrating.md
   - Find changes:
+      - Changes with nothing to tune: detection.md
       - Exact segmentation: segmentation.md
       - Segment costs: costs.md
       - Significance and intervals: significance.md
