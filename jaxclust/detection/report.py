@@ -25,7 +25,7 @@ def _in_numpy(changes: Changes) -> Changes:
 def _columns(changes: Changes) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
     """The series and the number of each change, and its facts. Some have a column axis."""
     source = source_of(changes)
-    batch = changes if changes.status.ndim else jax.tree.map(lambda a: a[None], changes)
+    batch: Any = changes if changes.status.ndim else jax.tree.map(lambda a: a[None], changes)
     i, j = np.nonzero(np.arange(batch.low.shape[1]) < batch.k[:, None] - 1)
 
     def stamps(rows: np.ndarray) -> Any:
@@ -87,7 +87,7 @@ def change_table(changes: Changes) -> "pd.DataFrame":
         raise ValueError(f"A table takes one batch axis, and this has {changes.status.ndim}.")
     i, j, facts = _columns(changes)
     names, zone = _names(changes, facts["size"].shape[1]), getattr(source_of(changes), "zone", None)
-    table = {}
+    table: dict[str, Any] = {}
     for name, values in facts.items():
         if np.ndim(values) == 2:
             suffixes = [f"_{column}" for column in names] if len(names) > 1 else [""]

@@ -126,7 +126,8 @@ class Changes(Result):
             return one
         k = max(int(one.k), 1)
         n = int(one.ends[-1]) if source is None else int(source.lengths[i])
-        widths = dict.fromkeys(PER_SEGMENT, k) | dict.fromkeys(PER_CHANGE, k - 1)
+        widths: dict[str, Any] = dict.fromkeys(PER_SEGMENT, k)
+        widths |= dict.fromkeys(PER_CHANGE, k - 1)
         widths |= dict.fromkeys(PER_ROW, n if n >= 0 else None)
         cut = {name: getattr(one, name)[:width] for name, width in widths.items()}
         return remember(Changes(**fields(one) | cut), source and source.single(i))

@@ -29,7 +29,7 @@ class Sample(NamedTuple):
         return self.row < self.n
 
     @property
-    def count(self) -> Array:
+    def count(self) -> Array:  # type: ignore[override]
         """`n` as a float."""
         return self.n.astype(self.t.dtype)
 

@@ -144,7 +144,7 @@ def scan_sizes(sizes: Array, t: Array, n: Array, growing: Array) -> Array:
 def _bumps(sums: Array, n: Array) -> tuple[Array, Array, Array]:
     """For runs between evenly spaced rows: their sums, their lengths and their prior weights."""
     parts = np.arange(1, _EDGES + 1, dtype=np.int32)
-    edges = 1 + parts * (n - 1) // (_EDGES + 1)
+    edges = 1 + (n - 1) * parts // (_EDGES + 1)
     opens, closes = np.triu_indices(_EDGES, 1)
     marks, width = sums[:, edges], (edges[closes] - edges[opens]).astype(sums.dtype)
     weights = jnp.where((width > 2) & (edges[opens] > 1), width, 0)
