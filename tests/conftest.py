@@ -10,7 +10,8 @@ from jaxclust.runtime.cpu.backend import mappings_are_scarce
 
 # The suite spends most of its time compiling, and these flags shorten that. Level 0 would round
 # differently. Set XLA_FLAGS to nothing to test the very code that users get.
-QUICK = "--xla_backend_optimization_level=1"
+QUICK = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+QUICK += " --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)
