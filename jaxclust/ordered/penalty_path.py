@@ -149,14 +149,20 @@ def penalty_path(
 
     Args:
         x: `(n,)` or `(n, d)`. With `batched`, one more leading axis, or a list of series.
-        low, high: The range of penalties, with `0 <= low <= high`. `high` may be infinite.
+        low: The least penalty, at least 0.
+        high: The greatest penalty, at least `low`. It may be infinite.
         max_k: Consider only partitions of at most so many segments. Needed under tracing.
-        cost, min_size, max_size, weights, missing, batched: As in `segment`.
+        cost: A name or an instance from `jaxclust.costs`, as in `segment`.
+        min_size: The fewest rows in a segment.
+        max_size: The most rows in a segment.
+        weights: A factor for each row's term of the cost.
+        missing: "skip" gives rows with NaN a weight of zero.
+        batched: Whether the first axis counts problems.
 
     Returns:
         A `PenaltyPath`, with the fewest segments first.
 
-    Example:
+    Examples:
         >>> import jaxclust
         >>> path = jaxclust.penalty_path([1, 2, 1, 8, 9, 8, 4, 4], 1, 100)
         >>> path.k.tolist(), path.low.round(1).tolist()
