@@ -189,10 +189,10 @@ class Analysis:
         sample, significant = self.segmenter.sample, p_value <= self.alpha
         steady_rho, fine_rho, coarse_rho = support.rho
         gains = fine.points * jnp.log(support.squares[0] / (support.squares[1:] + fine.unseen))
-        hinted = (scans.level < jnp.where(sample.n < _SHORT, 0.25, 0.05)).any()
+        hinted = jnp.where(sample.n < _SHORT, scans.level < 0.25, scans.level < 0.05).any()
 
         # The fine partition needs evidence, and must beat a coarse one that leaves smooth misfit.
-        obvious = (gains[0] > 1.5 * (detailed.k - 1) * fine.prices[0]) & (fine_rho < _WHITE)
+        obvious = (gains[0] > 1.5 * fine.prices[0] * (detailed.k - 1)) & (fine_rho < _WHITE)
         obvious &= support.log_p[0] < 3
         price = (detailed.k - rough.k) * 2 * jnp.log(sample.count / detailed.k)
         better = (support.deviance[2] - support.deviance[1] > price) & (fine_rho <= _MISFIT)

@@ -132,8 +132,8 @@ def of_means(scans: Scan, log_p: Array, levels: Array, lines: Array) -> tuple[Ar
         levels: Whether the mean may be a level in each segment.
         lines: Whether it may be a line.
     """
-    share = jnp.where(levels & lines, jnp.where(scans.slope > 7, 0.65, 0.15), lines)
-    share = share.astype(log_p.dtype)
+    share = 0.15 + 0.5 * (scans.slope > 7).astype(log_p.dtype)
+    share = jnp.where(levels & lines, share, lines)
     steps = jnp.where(lines, scans.step, scans.level)
     steps = jnp.where(levels, steps / (1 - share), jnp.inf)
     turns = jnp.where(lines, scans.trend / share, jnp.inf)
