@@ -1,6 +1,9 @@
 """Settings for the whole suite."""
 
+import atexit
 import os
+import shutil
+import tempfile
 
 import jax
 import pytest
@@ -18,6 +21,12 @@ os.environ.setdefault("XLA_FLAGS", QUICK)
 os.environ["JAXCLUST_PROGRESS"] = "0"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
+# The workers, and the processes that tests start, compile each program once between them.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxclust-tests-")
+    atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+
 
 @pytest.fixture(autouse=True, scope="module")
 def room_for_programs():
@@ -31,3 +40,16 @@ def kernel(request):
     """Runs a test under each choice of kernels."""
     with jaxclust.kernels(request.param):
         yield request.param
+
+
+# These tests are of what surrounds the kernels, so they compile with no optimisation at all.
+UNOPTIMISED = ("jaxclust/", "tests/cli", "tests/plot", "tests/tables", "tests/xarray")
+UNOPTIMISED += ("tests/test_docs", "tests/sklearn", "tests/detection/test_interface")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    if os.environ["XLA_FLAGS"] == QUICK:
+        bare = item.nodeid.startswith(UNOPTIMISED)
+        jax.config.update("jax_disable_most_optimizations", bare)
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(bare))
