@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxclust.core.indexing import either
 from jaxclust.core.precision import matmul
 from jaxclust.detection import evidence
 from jaxclust.detection.intervals import locate
@@ -17,7 +18,6 @@ from jaxclust.detection.results import Model
 from jaxclust.detection.sample import (
     Sample,
     autocorrelation,
-    choose,
     long_run_ratio,
     ratio,
     stacked,
@@ -127,7 +127,7 @@ class Analysis:
         free = jnp.maximum(sample.count - partition.parameters, 1)
         unit = ((view.w[None] * means.left**2).sum() / free + (self.floor**2).sum()) / means.rank
         unit *= jnp.where(partition.k > 1, inflation, 1)
-        partition = choose(spreads, varied, self._limited(partition, view))
+        partition = either(spreads, varied, self._limited(partition, view))
 
         # Evidence of a change puts at least one cut in the partition.
         forced = significant & (self.max_k != 1) & (spreads | (rho < _CURVE)) & (partition.k == 1)
@@ -157,11 +157,11 @@ class Analysis:
         flat = segmenter.uncut(Model.LEVEL, (centred**2).sum())
         line = segmenter.uncut(Model.TREND, (detrended**2).sum())
         flatter = coarse.criterion(flat, sample.count) < coarse.criterion(line, sample.count)
-        uncut = choose(~lines | (levels & flatter), flat, line)
+        uncut = either(~lines | (levels & flatter), flat, line)
         rho = autocorrelation(jnp.where(uncut.model == Model.TREND, detrended, centred))
         detailed, rough = segmenter.partitions(fine, coarse, uncut, rho, jnp.stack([levels, lines]))
 
-        steady = choose(lines, line, flat)
+        steady = either(lines, line, flat)
         support = evidence.of_partitions(segmenter, fine, steady, stacked(detailed, rough), rank)
         fine_p, coarse_p = support.log_p
         fine_p = jnp.where(support.rho[1] > _MISFIT, jnp.inf, fine_p)
@@ -170,9 +170,9 @@ class Analysis:
 
         finely, coarsely = self._choice(fine, detailed, rough, support, scans, p_value)
         trending = lines & (scans.slope > _STEADY_TREND).any()
-        steady = choose(trending | (uncut.model == Model.TREND), line, flat)
-        partition = choose(finely, detailed, choose(coarsely, rough, steady))
-        view = choose(coarsely, coarse, fine)
+        steady = either(trending | (uncut.model == Model.TREND), line, flat)
+        partition = either(finely, detailed, either(coarsely, rough, steady))
+        view = either(coarsely, coarse, fine)
         left = segmenter.residuals(view.y, view.w, partition)
         return _Means(partition, view, left, rank, p_value, trending, turned)
 

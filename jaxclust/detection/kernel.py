@@ -59,7 +59,8 @@ class DetectKernel(Kernel):
         y, origin, unit, floor = jax.vmap(lambda column: _standardised(column, sample))(x)
 
         given, calendar = params["period"] / step, params["calendar"] / step
-        segmenter = Segmenter(sample, self.min_size, self.tuned)
+        in_lanes = self.tuned and self.footprint(*rows.x.shape) == LANES_FOOTPRINT
+        segmenter = Segmenter(sample, self.min_size, self.tuned, in_lanes)
         seasons = jax.vmap(lambda v, f: season.find(v, f, segmenter, given, calendar, length))(
             y, floor
         )

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.core.arrays import pad_to
+from jaxclust.core.indexing import either
 from jaxclust.core.kernel import Rows
 from jaxclust.costs import L2, Normal
 from jaxclust.costs.factors import Regression
@@ -21,7 +22,6 @@ from jaxclust.detection.results import Model
 from jaxclust.detection.sample import (
     Sample,
     anywhere,
-    choose,
     long_run_ratio,
     ratio,
     stacked,
@@ -116,11 +116,16 @@ class View(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Segmenter:
-    """Runs the searches for one series."""
+    """Runs the searches for one series.
+
+    Attributes:
+        in_lanes: Whether a CPU solves many series in step, which is far quicker without weights.
+    """
 
     sample: Sample
     min_size: int
     tuned: bool
+    in_lanes: bool = False
 
     @property
     def long(self) -> bool:
@@ -149,14 +154,22 @@ class Segmenter:
         lines = fit_lines(y, w, sample, labels, self.width, partition.model == Model.TREND)
         return sample.only(y - lines.at(sample.t, labels))
 
-    def search(self, y: Array, w: Array, model: Model, penalty: Array) -> Partition:
+    def search(self, y: Array, w: Array | None, model: Model, penalty: Array) -> Partition:
         """The exact optimum of one model under a penalty."""
         least = self.least(model, len(y))
         ends, loss = self._optimum(self.sample, y, w, model, least, penalty)
         return self._partition(ends, model, penalty, loss)
 
+    def _search_means(self, view: View, model: Model, penalty: Array) -> Partition:
+        """`search`, without weights if no series that is solved alongside has any."""
+        search = functools.partial(self.search, view.y, model=model, penalty=penalty)
+        if not self.in_lanes:
+            return search(view.w)
+        uneven = anywhere((view.w != self.sample.real).any())
+        return lax.cond(uneven, lambda: search(view.w), lambda: search(None))
+
     def _optimum(
-        self, sample: Sample, y: Array, w: Array, model: Model, least: int, penalty: Array
+        self, sample: Sample, y: Array, w: Array | None, model: Model, least: int, penalty: Array
     ) -> tuple[Array, Array]:
         cost: Any = L2()
         if model == Model.TREND:
@@ -230,7 +243,7 @@ class Segmenter:
 
         def by_rows(start: tuple[View, Array, Array]) -> Partition:
             view, variance, allowed = start
-            search = functools.partial(self.search, view.y, view.w)
+            search = functools.partial(self._search_means, view)
             return self._settle(view, search, variance, uncut, allowed)
 
         if not self.long:  # one loop serves both views, to compile each search once
@@ -250,7 +263,7 @@ class Segmenter:
         starts_long = (fine, variance, allowed.at[0].set(False)), starts[1]
         lines, broad = unstacked(lax.map(by_blocks, stacked(*starts_long)))
         first, second = (fine.criterion(p, self.sample.count, variance) for p in (levels, lines))
-        return choose(allowed[0] & (~allowed[1] | (first <= second)), levels, lines), broad
+        return either(allowed[0] & (~allowed[1] | (first <= second)), levels, lines), broad
 
     def _settle(
         self,
@@ -286,9 +299,9 @@ class Segmenter:
             steady = view.fine & active[0] & (levels.k == 1) & (self.sample.n > _MANY)
             both = stacked(levels, solve(Model.TREND, variances[1], active[1] & ~steady))
             scores = jax.vmap(view.criterion, (0, None, None))(both, count, variances[0])
-            partition = choose(scores[0] <= scores[1], *unstacked(both))
+            partition = either(scores[0] <= scores[1], *unstacked(both))
             better = view.fine | (scores.min() < view.criterion(kept, count))
-            kept = choose(active.any() & better, partition, kept)
+            kept = either(active.any() & better, partition, kept)
             revised = both.loss / count + view.unseen
             if follow:
                 revised = when(view.fine & (partition.k > 1), lambda: long_run(partition), revised)
@@ -309,8 +322,8 @@ class Segmenter:
             penalty = jnp.where(high < jnp.inf, jnp.sqrt(low) * jnp.sqrt(high), low * 16)
             tried = search(penalty)
             fits = tried.k <= max_k
-            best = choose(fits & (best.k != max_k), tried, best)
-            return rounds + 1, *choose(fits, (low, penalty), (penalty, high)), best
+            best = either(fits & (best.k != max_k), tried, best)
+            return rounds + 1, *either(fits, (low, penalty), (penalty, high)), best
 
         def unfinished(state: tuple[Any, ...]) -> Array:
             return anywhere((state[3].k != max_k) & (partition.k > max_k)) & (
@@ -321,4 +334,4 @@ class Segmenter:
         best = lax.while_loop(
             unfinished, step, (jnp.int32(0), partition.penalty, uncut.loss, uncut)
         )
-        return choose(partition.k > max_k, best[3], partition)
+        return either(partition.k > max_k, best[3], partition)

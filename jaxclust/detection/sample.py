@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxclust.core.indexing import either
+
 
 class Sample(NamedTuple):
     """Where a series was observed. Values lie along the last axis, the `n` observed rows first.
@@ -90,11 +92,6 @@ def _(size: int, mapped: Any, condition: Array) -> tuple[Array, bool]:
     return anywhere(condition.any()), False
 
 
-def choose(condition: Array, first: Any, second: Any) -> Any:
-    """`jnp.where` for pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
-
-
 def stacked(*trees: Any) -> Any:
     """Pytrees of one structure as one, with a new first axis."""
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
@@ -108,5 +105,5 @@ def unstacked(tree: Any) -> tuple[Any, Any]:
 def when(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """A conditional that `vmap` skips too, unless some series needs it."""
     return lax.cond(
-        anywhere(condition), lambda: choose(condition, compute(), otherwise), lambda: otherwise
+        anywhere(condition), lambda: either(condition, compute(), otherwise), lambda: otherwise
     )

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxclust.core.indexing import either
 from jaxclust.detection.partitions import LONG, Segmenter
 from jaxclust.detection.results import Model
-from jaxclust.detection.sample import Sample, anywhere, choose, ratio, shifted, when
+from jaxclust.detection.sample import Sample, anywhere, ratio, shifted, when
 from jaxclust.detection.segments import totals
 
 _HARMONICS = 12  # enough for any pattern of up to 24 rows
@@ -56,11 +57,20 @@ def find(
         found = wanted & (period > 1.99) & (1.5 * period <= span)
         found &= (given > 0) | (sample.mean(left * left) > floor * floor)
         safe = jnp.where(found, period, 4)
-        new = when(found, lambda: _fit(left, sample, span, safe, given < 0, calendar), none)
-        slow = (given < 0) & (new.period * sample.count > _SLOW * span)
-        doubtful = slow & (new.period != calendar).all()
-        steps = when(doubtful, lambda: _is_staircase(y - season.pattern, new, segmenter), doubtful)
-        new = choose(steps, none, new)
+        rest, free = y - season.pattern, given < 0
+
+        def is_slow(period: Array) -> Array:
+            return free & (period * sample.count > _SLOW * span) & (period != calendar).all()
+
+        if segmenter.long:  # a few of its rows decide, before the costly fit
+            slow = found & is_slow(safe)
+            found &= ~when(
+                slow, lambda: _long_is_staircase(rest, safe, segmenter, calendar), slow
+            )
+        new = when(found, lambda: _fit(left, sample, span, safe, free, calendar), none)
+        if not segmenter.long:
+            slow = is_slow(new.period)
+            new = either(when(slow, lambda: _is_staircase(rest, new, segmenter), slow), none, new)
         period = jnp.where(count == 0, new.period, season.period)
         both = Season(period, season.pattern + new.pattern, season.parameters + new.parameters)
         return count + 1, (new.period > 0) & (given < 0) & (count == 0), both
@@ -268,12 +278,10 @@ def _round_period(period: Array, error: Array, span: Array, calendar: Array) -> 
 def _is_staircase(y: Array, season: Season, segmenter: Segmenter) -> Array:
     """Whether steps alone fit `y` as well as steps and the pattern do.
 
-    A level that moves at long, even intervals repeats too, but people call those changes. So here
-    a cut costs no more than a level. The start of a long series decides.
+    A level that moves at long, even intervals repeats too, but people call those changes. So the
+    steps may win at either price of a cut: the full one, or only that of a level.
     """
-    y, pattern = y[:LONG], season.pattern[:LONG]
-    sample = Sample(segmenter.sample.t[:LONG], jnp.minimum(segmenter.sample.n, LONG))
-    segmenter, left = dataclasses.replace(segmenter, sample=sample), y - pattern
+    sample, pattern, left = segmenter.sample, season.pattern, y - season.pattern
     steps = _winsorised(jnp.where(sample.row > 0, left - shifted(left, 1), 0), sample)[0]
     variance = sample.mean(steps * steps) / 2 + 1e-6 * sample.mean(pattern * pattern)
     penalty = 3 * jnp.log(sample.count) * variance
@@ -282,7 +290,20 @@ def _is_staircase(y: Array, season: Season, segmenter: Segmenter) -> Array:
         partition = segmenter.search(
             column[None], sample.real.astype(y.dtype), Model.LEVEL, penalty
         )
-        return partition.loss + partition.k * variance
+        return partition.loss + partition.k * jnp.stack([penalty, variance])
 
     misfits = lax.map(misfit, jnp.stack([y, left, sample.detrended(left)]))
-    return misfits[0] < misfits[1:].min() + 2 * season.parameters * variance
+    return (misfits[0] < misfits[1:].min(axis=0) + 2 * season.parameters * variance).any()
+
+
+def _long_is_staircase(y: Array, period: Array, segmenter: Segmenter, calendar: Array) -> Array:
+    """`_is_staircase` for a long series, from the means of blocks: at least `_SLOW` in a cycle."""
+    t, n = segmenter.sample
+    stride = period * segmenter.sample.count / (t[n - 1] - t[0] + 1) / _SLOW
+    stride = jnp.clip(stride, 1, -(-n // LONG)).astype(jnp.int32)
+    blocks = totals(jnp.stack([t - t[0], y]), segmenter.sample.row // stride, LONG) / stride
+    sample = Sample(blocks[0], jnp.minimum(n // stride, LONG))
+    y, span = sample.only(blocks[1]), sample.t[sample.n - 1] - sample.t[0] + 1
+    season = _fit(sample.detrended(y), sample, span, period, jnp.bool_(True), calendar)
+    steps = _is_staircase(y, season, dataclasses.replace(segmenter, sample=sample))
+    return steps & (season.period != calendar).all()

@@ -118,6 +118,13 @@ def test_a_long_series_gets_its_cuts_and_a_test(rng):
     assert (np.abs(found.ends[1:, 0] - [3000, 5000]) < [20, 150]).all()
 
 
+def test_a_long_series_tells_a_slow_season_from_even_steps(rng):
+    row = np.arange(8000)
+    wave, steps = 2 * np.sin(2 * np.pi * row / 500), 3.0 * (row // 500 % 2)
+    found = detect(np.stack([wave + (row >= 5100), steps]) + rng.normal(size=(2, 8000)))
+    assert found.period.tolist() == [500, 0] and found.k.tolist() == [2, 16]
+
+
 @pytest.mark.parametrize(
     "name",
     ["t(3)", "Negative binomial", "AR(1), 0.8", "Trend of 0.05 SD a row", "Season, trend and gaps"],
