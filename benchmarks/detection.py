@@ -71,9 +71,11 @@ def beast_cuts(x: np.ndarray) -> np.ndarray:
     import Rbeast
 
     options = {"quiet": True, "print_param": False, "print_progress": False, "mcmc_seed": 1}
-    trend = Rbeast.beast(np.array(x), season="none", print_warning=False, **options).trend
-    count = int(np.ravel(trend.ncp_median)[0])
-    return np.sort(np.ravel(trend.cp)[:count]).astype(int) - 1
+    for _ in range(5):  # despite its seed, Rbeast now and then returns nothing but NaN
+        trend = Rbeast.beast(np.array(x), season="none", print_warning=False, **options).trend
+        if np.isfinite(count := np.ravel(trend.ncp_median)[0]):
+            return np.sort(np.ravel(trend.cp)[: int(count)]).astype(int) - 1
+    raise RuntimeError("Rbeast gave no answer in five tries.")
 
 
 def marked_series(directory: Path) -> Iterator[Figure]:
