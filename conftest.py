@@ -43,7 +43,7 @@ def kernel(request):
 
 
 # These tests are of what surrounds the kernels, so they compile with no optimisation at all.
-UNOPTIMISED = ("jaxclust/", "tests/cli", "tests/plot", "tests/tables", "tests/xarray")
+UNOPTIMISED = ("jaxclust/", "tests/cli", "tests/plot", "tests/tables")
 UNOPTIMISED += ("tests/test_docs", "tests/sklearn", "tests/detection/test_interface")
 
 

@@ -31,6 +31,7 @@ _MISFIT = 0.5  # smooth misfit rather than noise,
 _WANDERING = 0.7  # those of a series that people would mark, changed or not,
 _CURVE = 0.95  # a smooth curve, in which no one row is the change.
 
+_CHANCE = -4.6  # the log of one in a hundred
 _STEADY_TREND = 3.0  # standard errors
 _SHORT = 40  # rows, below which a test that allows for any noise can confirm little
 _ROUGH_KURTOSIS = 4.5  # normal noise has a little less about its running median
@@ -162,8 +163,14 @@ class Analysis:
         detailed, rough = segmenter.partitions(fine, coarse, uncut, rho, jnp.stack([levels, lines]))
 
         steady = either(lines, line, flat)
-        support = evidence.of_partitions(segmenter, fine, steady, stacked(detailed, rough), rank)
-        fine_p, coarse_p = support.log_p
+        both = stacked(detailed, rough)
+        support = evidence.of_partitions(segmenter, fine, steady, both, rank)
+        # Outliers that are half as high as the highest run could have formed it.
+        height = jnp.abs(jax.vmap(sample.detrended)(z)).max(axis=1, keepdims=True)
+        share = sample.mean((2 * jnp.abs(self.raw - z) > height).any(axis=0).astype(z.dtype))
+        bursts = jax.vmap(evidence.of_bursts, (0, None, None))(both, sample, share)
+        fine_p, coarse_p = jnp.maximum(support.log_p, bursts)
+        support = support._replace(log_p=jnp.where(bursts > _CHANCE, jnp.inf, support.log_p))
         fine_p = jnp.where(support.rho[1] > _MISFIT, jnp.inf, fine_p)
         scans = evidence.scan_columns(self.raw, z, sample, self.floor, self.fitted)
         p_value, turned = evidence.of_means(scans, jnp.minimum(fine_p, coarse_p), levels, lines)

@@ -109,6 +109,21 @@ def _log_p_value(gain: Array, partition: Partition, sample: Sample, rank: Array)
     )
 
 
+def of_bursts(partition: Partition, sample: Sample, share: Array) -> Array:
+    """The log of the chance that outliers, in this `share` of rows, bunch into the short segments.
+
+    A run outlasts the running median if over half of its rows are outliers, and at least three.
+    """
+    sizes = jnp.diff(partition.ends, prepend=0)
+    needed = jnp.maximum(sizes // 2 + 1, 3).astype(share.dtype)
+    chance = needed * jnp.log(jnp.clip(2 * share, 1e-30, 1))
+    segment = jnp.arange(len(sizes), dtype=jnp.int32)
+    # A run inside the series may lie anywhere, and accounts for two cuts.
+    inner = (segment > 0) & (segment < partition.k - 1)
+    chance = jnp.minimum(jnp.where(inner, (chance + jnp.log(sample.count)) / 2, chance), 0)
+    return jnp.where(segment[1:] < partition.k, jnp.maximum(chance[:-1], chance[1:]), 0).sum()
+
+
 def scan_columns(y: Array, guide: Array, sample: Sample, floor: Array, fitted: Array) -> Scan:
     """`scan` for each column."""
     t = sample.t - sample.t[0]

@@ -69,7 +69,7 @@ def autocorrelation(left: Array) -> Array:
     return ratio((left * shifted(left, 1)).sum(), (left * left).sum())
 
 
-def long_run_ratio(left: Array, sample: Sample, fitted: Array) -> Array:
+def long_run_ratio(left: Array, sample: Sample, fitted: Array | int) -> Array:
     """The long-run variance of AR(1) residuals over their variance, and at least one.
 
     The autocorrelation is freed of the bias that `fitted` parameters cause, and then lowered by a

@@ -1,24 +1,22 @@
-"""Finding a season's period, and fitting its pattern as a sum of harmonics."""
+"""The seasonal pattern of a series, fitted as a sum of harmonics."""
 
 import dataclasses
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxclust.core.indexing import either
 from jaxclust.detection.partitions import LONG, Segmenter
+from jaxclust.detection.period import HARMONICS, SLOW, strongest, winsorised
 from jaxclust.detection.results import Model
-from jaxclust.detection.sample import Sample, anywhere, ratio, shifted, when
-from jaxclust.detection.segments import totals
+from jaxclust.detection.sample import Sample, anywhere, long_run_ratio, ratio, shifted, when
+from jaxclust.detection.segments import best_step, totals
 
-_HARMONICS = 12  # enough for any pattern of up to 24 rows
-_LEAST_CYCLES = 2.75
+_WAVES = 2 * HARMONICS
+_FEW_CYCLES = 4
 _ROUNDS, _CG_STEPS = 5, 4
-_SLOW = 28  # observed rows in a cycle, beyond which steps may pass for a season
 
 
 class Season(NamedTuple):
@@ -53,107 +51,32 @@ def find(
     def add(state: tuple[Array, Array, Season]) -> tuple[Array, Array, Season]:
         count, wanted, season = state
         left = sample.detrended(y - season.pattern)
-        period = when(given < 0, lambda: _strongest(left, sample, span, calendar[0], length), given)
+        period = when(given < 0, lambda: strongest(left, sample, span, calendar, length), given)
         found = wanted & (period > 1.99) & (1.5 * period <= span)
         found &= (given > 0) | (sample.mean(left * left) > floor * floor)
-        safe = jnp.where(found, period, 4)
-        rest, free = y - season.pattern, given < 0
+        rest, year, searched = y - season.pattern, calendar[0], given < 0
+        # A few cycles, with a change among them, measure their length worse than the calendar does.
+        yearly = searched & (span < _FEW_CYCLES * year)
+        yearly &= jnp.abs(ratio(span, period) - ratio(span, year)) < 0.5
+        period, free = jnp.where(found, jnp.where(yearly, year, period), 4), searched & ~yearly
 
-        def is_slow(period: Array) -> Array:
-            return free & (period * sample.count > _SLOW * span) & (period != calendar).all()
+        def doubtful(period: Array) -> Array:
+            slow = searched & (period * sample.count > SLOW * span)
+            return slow & (yearly | (period != calendar).all())
 
-        if segmenter.long:  # a few of its rows decide, before the costly fit
-            slow = found & is_slow(safe)
-            found &= ~when(
-                slow, lambda: _long_is_staircase(rest, safe, segmenter, calendar), slow
-            )
-        new = when(found, lambda: _fit(left, sample, span, safe, free, calendar), none)
+        if segmenter.long:  # means of its rows decide, before the costly fit
+            slow, case = found & doubtful(period), (rest, period, free, segmenter, calendar)
+            found &= ~when(slow, lambda: _long_is_staircase(*case), slow)
+        new = when(found, lambda: _fit(left, sample, span, period, free, calendar), none)
         if not segmenter.long:
-            slow = is_slow(new.period)
-            new = either(when(slow, lambda: _is_staircase(rest, new, segmenter), slow), none, new)
+            slow = doubtful(new.period)
+            steps = when(slow, lambda: _is_staircase(rest, new, free, segmenter), slow)
+            new = either(steps, none, new)
         period = jnp.where(count == 0, new.period, season.period)
         both = Season(period, season.pattern + new.pattern, season.parameters + new.parameters)
         return count + 1, (new.period > 0) & (given < 0) & (count == 0), both
 
     return lax.while_loop(lambda s: anywhere(s[1]), add, (jnp.int32(0), given != 0, none))[2]
-
-
-def _winsorised(values: Array, sample: Sample, times: float = 4) -> tuple[Array, Array]:
-    """The values held to some `times` their mean size, so that jumps count little; that limit."""
-
-    def shrink(_: int, limit: Array) -> Array:
-        return times * sample.mean(jnp.minimum(jnp.abs(values), limit))
-
-    limit = lax.fori_loop(0, 4, shrink, jnp.abs(values).max())
-    return sample.only(jnp.clip(values, -limit, limit)), limit
-
-
-def _strongest(y: Array, sample: Sample, span: Array, year: Array, length: Array) -> Array:
-    """The period of the clearest spectral line or of its fundamental, or 0 if none stands out."""
-    ratios, width = _line_ratios(y, sample, span, length)
-    index = jnp.arange(len(ratios), dtype=y.dtype)
-
-    def plausible(index: Array) -> Array:
-        cycles = index * span / width
-        yearly = (jnp.abs(cycles - ratio(span, year)) < 0.3) & (span > 1.9 * year)
-        return (cycles >= _LEAST_CYCLES) | (yearly & (year > 0))
-
-    peak = jnp.argmax(jnp.where(plausible(index), ratios, -1)).astype(jnp.int32)
-    before, top, after = ratios[jnp.clip(peak + jnp.arange(-1, 2, dtype=jnp.int32), 0)]
-    place = peak + jnp.clip(ratio(after - before, 4 * top - 2 * (before + after)), -0.5, 0.5)
-
-    # Noise gives ratios of 2 on average, or more where an autoregression describes it badly.
-    distance = jnp.abs(index - place) * span / width
-    band = (distance > 1.5) & (distance < 16) & (ratios > 0)
-    nearby = ratio(jnp.where(band, jnp.minimum(ratios, 12), 0).sum(), band.sum().astype(y.dtype))
-    background = jnp.maximum(nearby / 2, 1)
-
-    orders = jnp.arange(1, _HARMONICS + 1, dtype=y.dtype)
-    lines = jnp.round(place * orders[None] / orders[:, None]).astype(jnp.int32)
-    others = ratios.at[lines].get(mode="fill", fill_value=0) / background
-    support = jnp.where(np.eye(_HARMONICS, dtype=bool), 0, jnp.maximum(others - 6, 0)).sum(axis=1)
-    support = jnp.where(plausible(place / orders), support - 6 * jnp.log(orders) - 2, -jnp.inf)
-    support = support.at[0].max(0)
-    expected = jnp.abs(place * span / width - ratio(span, year)) < 0.3  # a year needs no search
-    bar = jnp.where(expected & (span > _LEAST_CYCLES * year), 12, 2 * jnp.log(sample.count) + 13)
-    clear = top / background + jnp.maximum(support.max() - 4, 0) > bar
-    return jnp.where(clear & (sample.n >= 12), ratio(width * orders[support.argmax()], place), 0)
-
-
-def _line_ratios(y: Array, sample: Sample, span: Array, length: Array) -> tuple[Array, Array]:
-    """For each frequency `i / width`, twice the log likelihood ratio of a sinusoid in AR(1) noise.
-
-    The innovation variance follows from the variances of the values and of their differences, and
-    a periodogram says what a sinusoid takes from each. The frequencies depend on `length` alone,
-    not on the padding.
-    """
-    size = len(y)
-    most = (4 if size <= 4096 else 2) << (size - 1).bit_length()
-    cells = jnp.where(length <= 4096, 4, 2).astype(jnp.int32) << (32 - lax.clz(length - 1))
-    cells = jnp.clip(cells, 4, most)
-    cell = jnp.maximum(1.5 * span / cells.astype(y.dtype), 1)
-    steps = jnp.where(sample.row > 0, y - shifted(y, 1), 0)
-    both = jax.vmap(lambda v: _winsorised(v, sample, 2.5)[0])(jnp.stack([y, steps]))
-    both = sample.only(both - sample.mean(both)[:, None])
-    scale = jnp.sqrt(sample.mean(both[0] ** 2))
-    both = ratio(both, scale).astype(jnp.float32)
-    places = jnp.round((sample.t - sample.t[0]) / cell).astype(jnp.int32)
-    spectrum = jnp.fft.rfft(totals(both, jnp.where(sample.real, places, most), most))
-    index = jnp.arange(most // 2 + 1, dtype=jnp.int32)
-    power = (spectrum.real**2 + spectrum.imag**2).astype(y.dtype)
-    power = power[:, jnp.minimum(index, cells // 2) * (most // cells)]
-    # Near the highest frequency the sine vanishes, and the cosine has twice the length.
-    alone = (cells // 2 - index).astype(y.dtype) * span < 0.4 * cell * cells.astype(y.dtype)
-    power *= jnp.where(alone, 1, 2)[None] / sample.count**2
-    whole = sample.mean(both * both).astype(y.dtype)[:, None]
-
-    def innovations(variances: Array) -> Array:
-        values, steps = variances[0], jnp.minimum(variances[1] / 2, 1.7 * variances[0])
-        return steps * (2 - ratio(steps, values))
-
-    left = innovations(jnp.maximum(whole - power, 0.01 * whole))
-    ratios = (sample.count - 4) * jnp.log(jnp.maximum(ratio(innovations(whole), left), 1))
-    return jnp.where(index <= cells // 2, ratios, 0), cells.astype(y.dtype) * cell
 
 
 def _sine(turns: Array) -> Array:
@@ -181,13 +104,15 @@ def _fit(
 ) -> Season:
     """Regress on harmonics with AR(1) errors and Huber's weights, so that jumps count little.
 
-    Two more columns let the amplitude grow steadily and, if `free`, correct the period.
+    More columns correct the period if it is `free`, let the amplitude grow steadily, and take up
+    a line and one clear step.
     """
     t = sample.t - sample.t[0] - jnp.round(span / 2)
     along = t / span
-    orders = jnp.tile(jnp.arange(1, _HARMONICS + 1, dtype=y.dtype), 2)
-    quarter = jnp.repeat(jnp.array([0.25, 0], y.dtype), _HARMONICS)  # cosines, then sines
+    orders = jnp.tile(jnp.arange(1, HARMONICS + 1, dtype=y.dtype), 2)
+    quarter = jnp.repeat(jnp.array([0.25, 0], y.dtype), HARMONICS)  # cosines, then sines
     paired = (sample.real & (sample.row > 0)).astype(y.dtype)
+    few = (span < _FEW_CYCLES * period) & (period * sample.count > SLOW * span)
 
     def improve(stage: Array, fit: _Fit) -> _Fit:
         phase = lax.rem(t, fit.period) / fit.period
@@ -195,10 +120,14 @@ def _fit(
         cosines, sines = fit.amplitudes.reshape(2, -1)
         rates = 2 * jnp.pi * orders * jnp.concatenate([sines, -cosines])
         shape, slope = (_combined(v, waves) for v in (fit.amplitudes, rates))
-        extras = jnp.stack([along * slope, along * shape, along, jnp.ones_like(t)])
+        left = sample.detrended(y - fit.pattern)
+        step = best_step(left, sample)
+        noise = sample.mean((left - step) ** 2) * long_run_ratio(left - step, sample, 4)
+        stepped = (stage > 0) & ((step * step).sum() > 3 * jnp.log(sample.count) * noise)
+        left -= jnp.where(stepped, step, 0)
+        extras = jnp.stack([along * slope, along * shape, along, jnp.ones_like(t), step])
         columns = jnp.concatenate([waves, extras])
 
-        left = sample.detrended(y - fit.pattern)
         earlier = shifted(left, 1) * paired
         calm = ratio(fit.limit, jnp.maximum(jnp.abs(left - earlier), fit.limit)) ** 2
         calm = calm * shifted(calm, 1)
@@ -211,34 +140,39 @@ def _fit(
         whitened = columns - phi * shifted(columns, 1)
         norms = (weights[None] * whitened**2).sum(axis=1)
         # Once the fit has settled, keep only the harmonics that stand out from the noise.
-        strength = (fit.amplitudes**2 * norms[:-4]).reshape(2, -1).sum(axis=0)
+        strength = (fit.amplitudes**2 * norms[:_WAVES]).reshape(2, -1).sum(axis=0)
         spare = jnp.maximum(1 - fit.active.sum().astype(y.dtype) / sample.count, 0.2)
         strong = jnp.tile(strength > 6 * variance / spare, 2) | (orders == 1)
         active = fit.active & (strong | (stage != _ROUNDS - 2))
         visible = sample.mean(waves * waves) > 0.02
         growing = (stage == _ROUNDS - 1) & (
-            (weights * errors * whitened[-3]).sum() ** 2 > 10 * variance * norms[-3]
+            (weights * errors * whitened[_WAVES + 1]).sum() ** 2 > 10 * variance * norms[_WAVES + 1]
         )
         moving = free & (stage > 0) & (stage < _ROUNDS - 2)
-        used = jnp.concatenate([active & visible, jnp.stack([moving, growing, True, True])])
-        amplitudes = jnp.where(used[:-4], fit.amplitudes, 0)
-        start = jnp.concatenate([amplitudes, jnp.zeros(4, y.dtype)])
+        # Over a few long cycles the higher harmonics could mimic a step, so it is placed first.
+        waiting = (stage < 2) & (orders > 2) & few
+        extra = jnp.stack([moving, growing, True, True, stepped])
+        used = jnp.concatenate([active & visible & ~waiting, extra])
+        amplitudes = jnp.where(used[:_WAVES], fit.amplitudes, 0)
+        start = jnp.concatenate([amplitudes, jnp.zeros(len(extras), y.dtype)])
         target = left + fit.pattern
         inverse = jnp.where(used, ratio(jnp.ones_like(norms), norms), 0)
         solved = _least_squares(
             whitened, target - phi * shifted(target, 1), weights, inverse, start
         )
 
-        frequency = 1 / fit.period + jnp.clip(solved[-4], -0.25, 0.25) / span
-        error = jnp.sqrt(variance / spare * inverse[-4]) / span
+        frequency = 1 / fit.period + jnp.clip(solved[_WAVES], -0.25, 0.25) / span
+        error = jnp.sqrt(variance / spare * inverse[_WAVES]) / span
         period = jnp.where(moving, 1 / frequency, fit.period)
         snaps = free & (stage == _ROUNDS - 3)
         period = jnp.where(snaps, _round_period(period, error, span, calendar), period)
-        pattern = _combined(solved[:-2], columns[:-2])
-        return _Fit(period, solved[:-4], active & (visible | (stage < _ROUNDS - 1)), pattern, limit)
+        pattern = _combined(solved[: _WAVES + 2], columns[: _WAVES + 2])
+        return _Fit(
+            period, solved[:_WAVES], active & (visible | (stage < _ROUNDS - 1)), pattern, limit
+        )
 
     active = (orders <= period / 2 + 0.25) & (orders <= sample.count / 5)
-    limit = _winsorised(y - shifted(y, 1), sample)[1]
+    limit = winsorised(y - shifted(y, 1), sample)[1]
     fit = _Fit(period, jnp.zeros_like(orders), active, jnp.zeros_like(y), limit)
     fit = lax.fori_loop(jnp.int32(0), jnp.int32(_ROUNDS), improve, fit)
     return Season(fit.period, fit.pattern, fit.active.sum().astype(y.dtype) + free)
@@ -275,35 +209,42 @@ def _round_period(period: Array, error: Array, span: Array, calendar: Array) -> 
     return options[jnp.argmax(allowed)]
 
 
-def _is_staircase(y: Array, season: Season, segmenter: Segmenter) -> Array:
+def _is_staircase(y: Array, season: Season, free: Array, segmenter: Segmenter) -> Array:
     """Whether steps alone fit `y` as well as steps and the pattern do.
 
-    A level that moves at long, even intervals repeats too, but people call those changes. So the
-    steps may win at either price of a cut: the full one, or only that of a level.
+    A level that moves at long, even intervals repeats too, but people call those changes. So if
+    the period was `free`, the steps win also where they would if a cut cost no more than a level.
+    A pattern that follows the calendar stays if it saves a cut.
     """
     sample, pattern, left = segmenter.sample, season.pattern, y - season.pattern
-    steps = _winsorised(jnp.where(sample.row > 0, left - shifted(left, 1), 0), sample)[0]
+    steps = winsorised(jnp.where(sample.row > 0, left - shifted(left, 1), 0), sample)[0]
     variance = sample.mean(steps * steps) / 2 + 1e-6 * sample.mean(pattern * pattern)
     penalty = 3 * jnp.log(sample.count) * variance
 
-    def misfit(column: Array) -> Array:
-        partition = segmenter.search(
-            column[None], sample.real.astype(y.dtype), Model.LEVEL, penalty
-        )
-        return partition.loss + partition.k * jnp.stack([penalty, variance])
+    def fit(column: Array) -> tuple[Array, Array]:
+        best = segmenter.search(column[None], sample.real.astype(y.dtype), Model.LEVEL, penalty)
+        return best.loss, best.k
 
-    misfits = lax.map(misfit, jnp.stack([y, left, sample.detrended(left)]))
-    return (misfits[0] < misfits[1:].min(axis=0) + 2 * season.parameters * variance).any()
+    losses, ks = lax.map(fit, jnp.stack([y, left, sample.detrended(left)]))
+
+    def steps_win(cut: Array, parameter: Array) -> Array:
+        priced = losses + ks * cut
+        return priced[0] < priced[1:].min() + season.parameters * parameter
+
+    needless = steps_win(penalty, penalty / 3) & (free | (ks[0] <= ks[1:].min()))
+    return needless | (free & steps_win(variance, 2 * variance))
 
 
-def _long_is_staircase(y: Array, period: Array, segmenter: Segmenter, calendar: Array) -> Array:
-    """`_is_staircase` for a long series, from the means of blocks: at least `_SLOW` in a cycle."""
+def _long_is_staircase(
+    y: Array, period: Array, free: Array, segmenter: Segmenter, calendar: Array
+) -> Array:
+    """`_is_staircase` for a long series, from the means of blocks: at least `SLOW` in a cycle."""
     t, n = segmenter.sample
-    stride = period * segmenter.sample.count / (t[n - 1] - t[0] + 1) / _SLOW
+    stride = period * segmenter.sample.count / (t[n - 1] - t[0] + 1) / SLOW
     stride = jnp.clip(stride, 1, -(-n // LONG)).astype(jnp.int32)
     blocks = totals(jnp.stack([t - t[0], y]), segmenter.sample.row // stride, LONG) / stride
     sample = Sample(blocks[0], jnp.minimum(n // stride, LONG))
     y, span = sample.only(blocks[1]), sample.t[sample.n - 1] - sample.t[0] + 1
-    season = _fit(sample.detrended(y), sample, span, period, jnp.bool_(True), calendar)
-    steps = _is_staircase(y, season, dataclasses.replace(segmenter, sample=sample))
-    return steps & (season.period != calendar).all()
+    season = _fit(sample.detrended(y), sample, span, period, free, calendar)
+    steps = _is_staircase(y, season, free, dataclasses.replace(segmenter, sample=sample))
+    return steps & (~free | (season.period != calendar).all())

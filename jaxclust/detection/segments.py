@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxclust.detection.results import Model
 from jaxclust.detection.sample import Sample, ratio, shifted
@@ -83,3 +83,13 @@ def split_gains(
 
     allowed = sample.real & (jnp.minimum(sample.row - start, end - sample.row) >= least)
     return jnp.where(allowed, gain(before) + gain(whole - before), -jnp.inf)
+
+
+def best_step(y: Array, sample: Sample) -> Array:
+    """What one step, at its best place, adds to the line that has been removed from `y`."""
+    t, after = sample.only(sample.t - sample.mean(sample.t)), sample.count - sample.row
+    sums = lax.cumsum(jnp.stack([y, t]), axis=1, reverse=True)
+    norms = after * (1 - after / sample.count) - ratio(sums[1] ** 2, (t * t).sum())
+    sizes = jnp.where((sample.row > 2) & (after > 2), ratio(sums[0], norms), 0)
+    cut = lax.argmax(sizes * sums[0], 0, jnp.int32)
+    return sizes[cut] * sample.detrended((sample.row >= cut).astype(y.dtype))

@@ -97,6 +97,35 @@ def test_irregular_dates_with_gaps(rng, e):
     assert np.isfinite(found.fitted).all()
 
 
+@pytest.mark.parametrize("place", [200, 500, 620])
+def test_a_step_within_two_years_of_days(rng, place):
+    day = np.arange(730)
+    x = 3 * np.sin(2 * np.pi * day / 365.25) + 3 * (day % 7 > 4) + 3 * (day >= place)
+    found = detect(x + rng.normal(size=(SEEDS, 730)), time=np.datetime64("2022-01-01") + day)
+    nine_in_ten(cut_at(found, place) & (found.period == 7))
+
+
+def test_one_step_among_dates_is_no_year(rng):
+    day = np.arange(730)
+    x = 3 * (day >= 300) + rng.normal(size=(SEEDS, 730))
+    found = detect(x, time=np.datetime64("2022-01-01") + day)
+    nine_in_ten(cut_at(found, 300) & (found.period == 0))
+
+
+def test_a_peak_each_december_is_a_season(e):
+    month = ROW[:60]
+    x = e[:, :60] + 8 * (month % 12 == 11) + 4 * (month >= 38)
+    found = detect(x, time=pd.date_range("2018", periods=60, freq="MS"))
+    nine_in_ten(cut_at(found, 38) & (found.period == 365.25) & ~found.outliers.any(axis=1))
+
+
+def test_outliers_that_bunch_by_chance_are_no_change(e):
+    calm = e + 12 * ((ROW >= 100) & (ROW < 103))
+    nine_in_ten(cut_at(detect(calm), 100, 103, within=0))
+    found = detect(calm + 12 * np.isin(ROW, [7, 22, 41, 55, 76, 131, 149, 170, 182, 205, 229]))
+    nine_in_ten((found.k == 1) & (found.p_value > 0.01))
+
+
 def test_units_and_duplicates_of_columns_do_not_matter(rng, e):
     x = e + 3 * (ROW >= 100)
     nine_in_ten(cut_at(detect(np.stack([x, 1e4 * rng.normal(size=x.shape)], axis=2)), 100))
