@@ -1,7 +1,9 @@
 """Settings for the whole suite."""
 
 import atexit
+import gc
 import os
+import re
 import shutil
 import tempfile
 
@@ -11,8 +13,8 @@ import pytest
 import jaxclust
 from jaxclust.runtime.cpu.backend import mappings_are_scarce
 
-# The suite spends most of its time compiling, and these flags shorten that. Level 0 would round
-# differently. Set XLA_FLAGS to nothing to test the very code that users get.
+# The suite spends most of its time compiling, and these flags shorten that.
+# Set XLA_FLAGS to nothing to test the very code that users get.
 QUICK = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
 QUICK += " --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):
@@ -20,6 +22,7 @@ if jax.__version_info__ < (0, 11):
 os.environ.setdefault("XLA_FLAGS", QUICK)
 os.environ["JAXCLUST_PROGRESS"] = "0"
 jax.config.update("jax_numpy_rank_promotion", "raise")
+gc.set_threshold(100_000)  # tracing makes millions of objects, and few cycles
 
 # The workers, and the processes that tests start, compile each program once between them.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -42,14 +45,15 @@ def kernel(request):
         yield request.param
 
 
-# These tests are of what surrounds the kernels, so they compile with no optimisation at all.
-UNOPTIMISED = ("jaxclust/", "tests/cli", "tests/plot", "tests/tables")
-UNOPTIMISED += ("tests/test_docs", "tests/sklearn", "tests/detection/test_interface")
+# These tests run their programs for so long that optimising them pays. No other test's are.
+LONG_RUNNING = re.compile(
+    "tests/xarray|test_cube|test_functional|test_kmedoids|test_cases.py::(?!test_a_long|test_units)"
+)
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     if os.environ["XLA_FLAGS"] == QUICK:
-        bare = item.nodeid.startswith(UNOPTIMISED)
+        bare = not LONG_RUNNING.search(item.nodeid)
         jax.config.update("jax_disable_most_optimizations", bare)
         os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(bare))
