@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxclust.detection.partitions import LONG
 from jaxclust.detection.sample import Sample, ratio, shifted
-from jaxclust.detection.segments import best_step, totals
+from jaxclust.detection.segments import best_break, totals
 
 HARMONICS = 12  # enough for any pattern of up to 24 rows
 SLOW = 28  # observed rows in a cycle, beyond which steps may pass for a season
@@ -73,16 +73,16 @@ def _line_ratios(y: Array, sample: Sample, span: Array, length: Array) -> tuple[
 
     The innovation variance follows from the variances of the values and of their differences, and
     a periodogram says what a sinusoid takes from each. The frequencies depend on `length` alone,
-    not on the padding. In a short series a step would drown a line, so it is also tried without.
+    not on the padding. In a short series a break would drown a line, so it is also tried without.
     """
     size = len(y)
     most = (4 if size <= 4096 else 2) << (size - 1).bit_length()
     cells = jnp.where(length <= 4096, 4, 2).astype(jnp.int32) << (32 - lax.clz(length - 1))
     cells = jnp.clip(cells, 4, most)
     cell = jnp.maximum(1.5 * span / cells.astype(y.dtype), 1)
-    values = [y] if size > LONG else [y, y - best_step(y, sample)]
-    steps = jnp.where(sample.row > 0, y - shifted(y, 1), 0)
-    both = jax.vmap(lambda v: winsorised(v, sample, 2.5)[0])(jnp.stack([*values, steps]))
+    values = jnp.stack([y] if size > LONG else [y, y - best_break(y, sample)])
+    steps = jnp.where((sample.row > 0)[None], values - shifted(values, 1), 0)
+    both = jax.vmap(lambda v: winsorised(v, sample, 2.5)[0])(jnp.concatenate([values, steps]))
     both = sample.only(both - sample.mean(both)[:, None])
     scale = jnp.sqrt(sample.mean(both[0] ** 2))
     both = ratio(both, scale).astype(jnp.float32)
@@ -97,7 +97,8 @@ def _line_ratios(y: Array, sample: Sample, span: Array, length: Array) -> tuple[
     whole = sample.mean(both * both).astype(y.dtype)[:, None]
 
     def innovations(variances: Array) -> Array:
-        values, steps = variances[:-1], jnp.minimum(variances[-1:] / 2, 1.7 * variances[:-1])
+        values, steps = jnp.split(variances, 2)
+        steps = jnp.minimum(steps / 2, 1.7 * values)
         return steps * (2 - ratio(steps, values))
 
     left = innovations(jnp.maximum(whole - power, 0.01 * whole))

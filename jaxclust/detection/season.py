@@ -12,7 +12,7 @@ from jaxclust.detection.partitions import LONG, Segmenter
 from jaxclust.detection.period import HARMONICS, SLOW, strongest, winsorised
 from jaxclust.detection.results import Model
 from jaxclust.detection.sample import Sample, anywhere, long_run_ratio, ratio, shifted, when
-from jaxclust.detection.segments import best_step, totals
+from jaxclust.detection.segments import best_break, totals
 
 _WAVES = 2 * HARMONICS
 _FEW_CYCLES = 4
@@ -105,7 +105,7 @@ def _fit(
     """Regress on harmonics with AR(1) errors and Huber's weights, so that jumps count little.
 
     More columns correct the period if it is `free`, let the amplitude grow steadily, and take up
-    a line and one clear step.
+    a line and one clear step or turn.
     """
     t = sample.t - sample.t[0] - jnp.round(span / 2)
     along = t / span
@@ -121,7 +121,7 @@ def _fit(
         rates = 2 * jnp.pi * orders * jnp.concatenate([sines, -cosines])
         shape, slope = (_combined(v, waves) for v in (fit.amplitudes, rates))
         left = sample.detrended(y - fit.pattern)
-        step = best_step(left, sample)
+        step = best_break(left, sample)
         noise = sample.mean((left - step) ** 2) * long_run_ratio(left - step, sample, 4)
         stepped = (stage > 0) & ((step * step).sum() > 3 * jnp.log(sample.count) * noise)
         left -= jnp.where(stepped, step, 0)

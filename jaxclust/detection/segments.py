@@ -9,6 +9,8 @@ from jax import Array, lax
 from jaxclust.detection.results import Model
 from jaxclust.detection.sample import Sample, ratio, shifted
 
+_TURN = 0.8  # the most that a turn may leave of the squares that a step leaves
+
 
 def labels_of(ends: Array, size: int) -> Array:
     """For each row, how many of the ends lie at or before it."""
@@ -85,11 +87,21 @@ def split_gains(
     return jnp.where(allowed, gain(before) + gain(whole - before), -jnp.inf)
 
 
-def best_step(y: Array, sample: Sample) -> Array:
-    """What one step, at its best place, adds to the line that has been removed from `y`."""
-    t, after = sample.only(sample.t - sample.mean(sample.t)), sample.count - sample.row
-    sums = lax.cumsum(jnp.stack([y, t]), axis=1, reverse=True)
-    norms = after * (1 - after / sample.count) - ratio(sums[1] ** 2, (t * t).sum())
-    sizes = jnp.where((sample.row > 2) & (after > 2), ratio(sums[0], norms), 0)
-    cut = lax.argmax(sizes * sums[0], 0, jnp.int32)
-    return sizes[cut] * sample.detrended((sample.row >= cut).astype(y.dtype))
+def best_break(y: Array, sample: Sample) -> Array:
+    """The two lines that fit a detrended column best. They are parallel unless it clearly turns."""
+    t = sample.only(sample.t - sample.mean(sample.t)) / (sample.t[sample.n - 1] - sample.t[0] + 1)
+    terms = jnp.stack([sample.real.astype(y.dtype), t, t * t, y, t * y])
+    after = lax.cumsum(terms, axis=1, reverse=True)
+    count, time, squares, total, product = jnp.stack([after[:, :1] - after, after], axis=1)
+    centre, level = ratio(time, count), ratio(total, count)  # (side of the cut, cut)
+    product, squares = product - centre * total, squares - centre * time
+    shared = ratio(product[:1] + product[1:], squares[:1] + squares[1:])
+    slopes = jnp.stack([jnp.concatenate([shared, shared]), ratio(product, squares)])
+    gains = (level * total)[None] + slopes * product[None]
+    least = jnp.maximum(sample.n // 256, 3)  # a shorter part would be lost in rounding
+    allowed = (sample.row >= least) & (sample.row <= sample.n - least)
+    left = jnp.where(allowed[None], (y * y).sum() - gains[:, 0] - gains[:, 1], jnp.inf)
+    turns = (left[1].min() < _TURN * left[0].min()).astype(jnp.int32)
+    cut = lax.argmin(left[turns], 0, jnp.int32)
+    fits = level[:, cut, None] + slopes[turns, :, cut, None] * (t[None] - centre[:, cut, None])
+    return sample.only(jnp.where(sample.row < cut, fits[0], fits[1]))

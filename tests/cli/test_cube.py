@@ -104,7 +104,7 @@ def test_a_large_file_is_read_in_small_tiles(stored):
 
 def test_a_turn_is_not_told_as_a_small_step(run):
     cube = stack()
-    cube[:, 2] -= 0.03 * np.maximum(np.arange(60) - 30, 0)[:, None]
+    cube[:, 2] -= 0.02 * np.maximum(np.arange(60) - 30, 0)[:, None]
     cube.to_netcdf("cube.nc")
     out = run("detect cube.nc --out changes.csv").out
     assert "6 changed in slope, half between 2018" in out

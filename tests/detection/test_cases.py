@@ -105,6 +105,11 @@ def test_a_step_within_two_years_of_days(rng, place):
     nine_in_ten(cut_at(found, place) & (found.period == 7))
 
 
+def test_a_steep_turn_does_not_hide_a_season(e):
+    found = detect(e[:, :60] + 4 * np.sin(ROW[:60] * np.pi / 6) - 5 * np.maximum(ROW[:60] - 30, 0))
+    nine_in_ten(cut_at(found, 30) & (found.period == 12) & (found.p_value < 0.001))
+
+
 def test_one_step_among_dates_is_no_year(rng):
     day = np.arange(730)
     x = 3 * (day >= 300) + rng.normal(size=(SEEDS, 730))
