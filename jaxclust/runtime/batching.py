@@ -111,7 +111,9 @@ def compiled(
     device = jax.default_device.value
     choice = selection.choose(device.platform)
     one_thread = one_thread or devices.thread_limit() is not None
-    options = backend.ONE_THREAD if one_thread and choice == device.platform == "cpu" else ()
+    options: tuple[tuple[str, Any], ...] = ()
+    if choice == device.platform == "cpu":
+        options = backend.FULL_VECTORS + backend.ONE_THREAD * one_thread
     shapes = tuple((a.shape, a.dtype, getattr(a, "sharding", None)) for a in leaves)
     setting = device, choice, jax.enable_x64.value
     return _compile(function, static, structure, shapes, options, donate, setting)
@@ -127,8 +129,8 @@ def _compile(
     with selection.compiling(), backend.own_compilation(True):
         jitted = jax.jit(functools.partial(function, *static), donate_argnums=donate)
         lowered = jitted.lower(*args)
-        if not options and backend.UNDIVIDED in lowered.as_text():
-            options = backend.ONE_THREAD
+        if backend.ONE_THREAD[0] not in options and backend.UNDIVIDED in lowered.as_text():
+            options += backend.ONE_THREAD
         return lowered.compile(dict(options))
 
 

@@ -5,6 +5,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
+FULL_VECTORS = (("xla_cpu_prefer_vector_width", 512),)
+"""Compiler options that let a processor with AVX-512 use the whole of its vectors, not half."""
+
 ONE_THREAD = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 """Compiler options that keep XLA from splitting an operation over its own threads."""
 
