@@ -7,9 +7,11 @@ enough to stay in cache on a CPU, and as many as fit in memory on an accelerator
 
 import dataclasses
 import functools
+import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -29,6 +31,8 @@ Task = Callable[[Any, Any], Any]
 _CPU_LANE_BYTES = 2**20
 _CPU_BLOCK_WORK = 3e7  # the operations in one block
 _ACCELERATOR_BLOCK_WORK = 1e11
+
+_kept = threading.local()
 
 
 def power_below(value: float) -> int:
@@ -189,7 +193,11 @@ def in_threads(function: Callable[[Any], Any], items: Iterable[Any], workers: in
         yield from map(function, items)
         return
     pending: deque[Future[Any]] = deque()
-    pool = ThreadPoolExecutor(workers)
+    # New threads would cost a quick call a fifth of its time. Each caller keeps a pool of its own,
+    # so that nested calls cannot wait for each other. A forked process has lost its threads.
+    if getattr(_kept, "owner", None) != (owner := (os.getpid(), workers)):
+        _kept.owner, _kept.pool = owner, ThreadPoolExecutor(workers, "jaxclust")
+    pool = _kept.pool
     try:
         for item in items:
             pending.append(pool.submit(function, item))
@@ -198,7 +206,7 @@ def in_threads(function: Callable[[Any], Any], items: Iterable[Any], workers: in
         while pending:
             yield pending.popleft().result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        wait([future for future in pending if not future.cancel()])
 
 
 def map_blocks(

@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxclust.runtime.batching import in_threads
 from jaxclust.runtime.devices import core_count
 
 BLOCK = 2**16  # rows, that stay in cache through several steps
@@ -17,10 +17,7 @@ _LEAST_SHARE = 2**18  # rows, that are worth a thread
 
 def on_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """`map` on all cores, for work that NumPy, pandas and Arrow do outside Python's lock."""
-    if len(items) < 2:
-        return list(map(function, items))
-    with ThreadPoolExecutor(core_count()) as pool:
-        return list(pool.map(function, items))
+    return list(in_threads(function, items, core_count() if len(items) > 1 else 1))
 
 
 def shares(n: int) -> list[slice]:

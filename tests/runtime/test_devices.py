@@ -75,3 +75,12 @@ def test_a_bar_writes_plain_lines_to_a_log(capsys):
     lines = capsys.readouterr().err.split("\n")
     assert all(line.isascii() and line.isprintable() for line in lines)
     assert any("10/10" in line for line in lines)
+
+
+def test_threads_are_kept_between_calls_and_may_be_nested():
+    def own_thread(_):
+        return threading.current_thread()
+
+    assert len({t for _ in range(9) for t in batching.in_threads(own_thread, range(4), 2)}) <= 2
+    nested = batching.in_threads(lambda n: sum(batching.in_threads(abs, range(n), 2)), range(6), 2)
+    assert list(nested) == [0, 0, 1, 3, 6, 10]
