@@ -28,6 +28,10 @@ def all_rows() -> dict[str, Row]:
     return {f"{name}.{row.name}": row for name, module in modules.items() for row in module.ROWS}
 
 
+def _times(ratio: float) -> str:
+    return f"{ratio:,.0f}x" if ratio >= 10 else f"{ratio:.2g}x" if ratio < 1 else f"{ratio:.3g}x"
+
+
 def line(row: Row, figures: dict[str, Any]) -> tuple[str, bool]:
     """A row of the table, and whether it meets its floor and its limits."""
     ratio = figures["peer"] / figures["ours"]
@@ -38,8 +42,8 @@ def line(row: Row, figures: dict[str, Any]) -> tuple[str, bool]:
         row.peer,
         f"{figures['ours']:.3g} s",
         f"{figures['peer']:.3g} s",
-        f"**{ratio:.3g}x**" + ("" if met else " (missed)"),
-        *(f"{target:.2g}x" if target else "" for target in (row.floor, row.aim)),
+        f"**{_times(ratio)}**" + ("" if met else " (missed)"),
+        *(_times(target) if target else "" for target in (row.floor, row.aim)),
         f"{figures['first']:.1f} s",
         f"{figures['memory']:,.0f} MB",
     ]

@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import os
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -21,7 +22,7 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxclust.runtime import devices, selection
-from jaxclust.runtime.cpu import backend
+from jaxclust.runtime.cpu import allocator, backend
 from jaxclust.runtime.progress import progress_bar
 from jaxclust.runtime.selection import eagerly
 
@@ -31,6 +32,7 @@ Task = Callable[[Any, Any], Any]
 _CPU_LANE_BYTES = 2**20
 _CPU_BLOCK_WORK = 3e7  # the operations in one block
 _ACCELERATOR_BLOCK_WORK = 1e11
+_LONG_COMPILATION = 3  # seconds
 
 _kept = threading.local()
 
@@ -135,7 +137,10 @@ def _compile(
         lowered = jitted.lower(*args)
         if backend.ONE_THREAD[0] not in options and backend.UNDIVIDED in lowered.as_text():
             options += backend.ONE_THREAD
-        return lowered.compile(dict(options))
+        began, program = time.monotonic(), lowered.compile(dict(options))
+    if time.monotonic() - began > _LONG_COMPILATION:
+        allocator.release_freed_memory()
+    return program
 
 
 def _map_sharded(task: Task, lanes: int, sharding: Any, each: Any, shared: Any) -> Any:

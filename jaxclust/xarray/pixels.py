@@ -6,12 +6,8 @@ runs the same compiled program, and a pixel's answer is the same whatever its ne
 
 import abc
 import contextlib
-import ctypes
 import dataclasses
-import functools
 import math
-import os
-import platform
 import threading
 from collections.abc import Hashable, Iterator
 from typing import Any, ClassVar
@@ -24,6 +20,7 @@ from jaxclust.core.results import blank
 from jaxclust.core.status import MEANINGS, Status, held_warnings, warn
 from jaxclust.runtime import devices, selection
 from jaxclust.runtime.batching import in_threads, power_below
+from jaxclust.runtime.cpu.allocator import reuse_freed_memory
 from jaxclust.runtime.progress import progress_bar
 from jaxclust.xarray.timeline import Timeline
 
@@ -125,7 +122,7 @@ class Solver:
         return {SEGMENT: room, CHANGE: max(room - 1, 1), ROW: self.shape[0], COLUMN: self.shape[-1]}
 
     def __call__(self, block: np.ndarray, *extras: np.ndarray) -> tuple[np.ndarray, ...]:
-        _reuse_freed_memory()
+        reuse_freed_memory()
         grid = block.shape[: block.ndim - len(self.shape)]
         given = zip((block, *extras), self.shapes, strict=True)
         arrays = [np.broadcast_to(array, (1, *grid, *shape)) for array, shape in given]
@@ -194,18 +191,6 @@ class Solver:
                 length = max(out[name].shape[1], needed[field.axes[0]])
                 out[name], own = field.resized(out[name], length), field.resized(own, length)
             out[name][pixels] = own
-
-
-@functools.cache
-def _reuse_freed_memory() -> None:
-    """Give glibc its usual limits back, in a worker that has Dask's default for them.
-
-    That default returns every freed buffer to the system, and the page faults halve our speed.
-    """
-    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536" and platform.libc_ver()[0] == "glibc":
-        mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3
-        mallopt(mmap_threshold, 2**25)
-        mallopt(trim_threshold, 2**26)
 
 
 @contextlib.contextmanager
