@@ -39,8 +39,8 @@ def every_end(series: Series, starts: Array) -> Array:
 
 def in_order(backwards: Array) -> Array:
     """Ends from first to last and padded with n, from n down to the first and padded with 0."""
-    last = (backwards > 0).sum(dtype=jnp.int32) - 1
-    return backwards[jnp.maximum(last - span(0, len(backwards)), 0)]
+    padded = jnp.concatenate([backwards[::-1], jnp.full_like(backwards, backwards[0])])
+    return lax.dynamic_slice_in_dim(padded, (backwards <= 0).sum(dtype=jnp.int32), len(backwards))
 
 
 def penalised_partition(series: Series, ends: Array, costs: Array) -> Partitions:

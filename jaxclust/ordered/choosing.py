@@ -26,6 +26,7 @@ from jaxclust.costs.median import L1
 from jaxclust.costs.rates import Rate
 from jaxclust.costs.rbf import RBF
 from jaxclust.ordered import dispatch
+from jaxclust.ordered.cpu.noise import has_residual_sums, residual_sums
 from jaxclust.ordered.kernels import OrderedKernel, as_segmentation, capped
 from jaxclust.ordered.noise import Noise, fitted_count
 from jaxclust.ordered.results import Segmentation
@@ -74,7 +75,9 @@ def first_choice(series: Series, rule: str | None) -> Choice:
     """The rule before its first search, priced from the series as one segment."""
     rows = series.rows
     ends = jnp.full(rows.size, rows.n, jnp.int32)
-    whole = Partitions(ends[:1], series.cost.total(rows, ends[:1]))
+    quick = has_residual_sums(series)  # whose first sum is the loss
+    loss = residual_sums(rows, ends[:1])[0] if quick else series.cost.total(rows, ends[:1])
+    whole = Partitions(ends[:1], loss)
     low, high = _prices(series, whole, rule)
     known = rule is not None and is_likelihood(series.cost)
     penalty = _usable(series, high if known else low)

@@ -19,7 +19,7 @@ from jaxclust.ordered.breaks.results import Classes
 from jaxclust.runtime.cpu.lanes import NO_LANES
 
 POWERS = {"l2": 2, "l1": 1}
-_FEW_EDGES, _FEW_VALUES = 32, 256  # up to which comparing with each beats a binary search
+_FEW_EDGES, _FEW_PAIRS = 32, 2**14  # up to which comparing with each beats a binary search
 
 
 class Breaks(Kernel):
@@ -121,6 +121,6 @@ def _sizes(x: Array, limits: Array) -> Array:
         jnp.where(jnp.isnan(x), jnp.inf, x),
         jnp.minimum(limits, jnp.finfo(x.dtype).max),
         side="right",
-        method="compare_all" if len(x) <= _FEW_VALUES else "scan",
+        method="compare_all" if len(x) * len(limits) <= _FEW_PAIRS else "scan",
     )
     return jnp.diff(below.astype(jnp.int32), prepend=jnp.int32(0))
