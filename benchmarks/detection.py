@@ -34,12 +34,14 @@ def draw(name: str, shape: noise.Shape, seed: int) -> np.ndarray:
 
 
 def without_change(count: int, n: int, seed: int) -> Iterator[Figure]:
-    """The share of false alarms at 5%, and on independent noise that of series left whole."""
+    """The share of false alarms, and on independent noise that of series left whole."""
     for name in noise.FAMILIES:
         found = jaxclust.detect(draw(name, (count, n), seed), batched=True)
         answered = found.status == 0
         alarms, whole = np.mean(found.p_value[answered] <= 0.05), np.mean(found.k[answered] == 1)
         yield Figure("False alarms at 5%, in %", name, f"n = {n}", 100 * alarms, most=7)
+        tail = np.mean(found.p_value[answered] <= 0.001)
+        yield Figure("False alarms at 0.1%, in %", name, f"n = {n}", 100 * tail)
         if name in noise.INDEPENDENT:
             yield Figure("k = 1, in %", name, f"n = {n}", 100 * whole, least=93)
 

@@ -139,9 +139,7 @@ class Changes(Result):
         did not change is at most `fdr`. Series without an answer are False, and do not count.
         """
         fdr, p = check_fraction("fdr", fdr), to_host(self.p_value).astype(float)
-        tested = np.sort(p[~np.isnan(p)])
-        passed = tested[tested <= fdr * np.arange(1, len(tested) + 1) / max(len(tested), 1)]
-        return (p <= passed.max(initial=-1)) & (to_host(self.k) > 1)
+        return (p <= fdr_cutoff(p, fdr)) & (to_host(self.k) > 1)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each change. A batch's rows are indexed by `problem` and `change`.
@@ -163,3 +161,10 @@ class Changes(Result):
         return Result.__repr__(self) if unread else describe(self)
 
     __repr__ = __str__
+
+
+def fdr_cutoff(p: np.ndarray, fdr: float) -> np.ndarray:
+    """The largest p-value that Benjamini and Hochberg's rule accepts, or -1. NaN does not count."""
+    tested = np.sort(p[~np.isnan(p)].astype(float))
+    passed = tested[tested <= fdr * np.arange(1, len(tested) + 1) / max(len(tested), 1)]
+    return np.asarray(passed.max(initial=-1))

@@ -13,7 +13,7 @@ from jaxclust.core.keys import as_key
 from jaxclust.core.results import fields
 from jaxclust.detection import api
 from jaxclust.detection.inputs import observe
-from jaxclust.detection.results import Changes, Model
+from jaxclust.detection.results import Changes, Model, fdr_cutoff
 from jaxclust.tables.changes import largest_changes
 from jaxclust.xarray.cube import ENDS, LABELS, STATUS, Cube, K, field_of, flags
 from jaxclust.xarray.pixels import CHANGE, ROW, SEGMENT, Field, Method
@@ -118,22 +118,16 @@ def discoveries(changes: xr.Dataset, fdr: float = 0.05) -> xr.DataArray:
     """
     fdr, k, p = check_fraction("fdr", fdr), field_of(changes, "k"), field_of(changes, "p_value")
     if p.chunks is None:
-        cutoff = _cutoff(p.values, fdr)
+        cutoff = fdr_cutoff(p.values, fdr)
     else:
         cutoff = p.data.rechunk(-1).map_blocks(
-            _cutoff, fdr, drop_axis=range(p.ndim), meta=np.empty((), float)
+            fdr_cutoff, fdr, drop_axis=range(p.ndim), meta=np.empty((), float)
         )
     changed = k.copy(data=((p.variable <= xr.Variable((), cutoff)) & (k.variable > 1)).data)
     changed.attrs = {"long_name": f"changed, at a false discovery rate of {fdr:g}"}
     changed.encoding = {}
     georeference(changed.variable, k)
     return changed.rename("changed")
-
-
-def _cutoff(p: np.ndarray, fdr: float) -> np.ndarray:
-    tested = np.sort(p[~np.isnan(p)].astype(float))
-    passed = tested[tested <= fdr * np.arange(1, len(tested) + 1) / max(len(tested), 1)]
-    return np.asarray(passed.max(initial=-1))
 
 
 def _fields(cube: Cube, by_row: bool) -> dict[str, Field]:
