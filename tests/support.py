@@ -10,6 +10,7 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 import jaxclust
+from jaxclust.runtime import selection
 
 SHARED = Path(__file__).parents[2] / "shared"
 
@@ -53,6 +54,7 @@ jax.monitoring.register_event_duration_secs_listener(
 @contextlib.contextmanager
 def compiles_nothing():
     """Fails if the block traces, lowers or compiles anything."""
+    selection.choose("cpu")  # a process tries the tuning once, on a tiny program
     before = len(_compilations)
     yield
     assert _compilations[before:] == []
