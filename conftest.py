@@ -47,7 +47,7 @@ def kernel(request):
 
 # These tests run their programs for so long that optimising them pays. No other test's are.
 LONG_RUNNING = re.compile(
-    "tests/xarray|test_cube|test_functional|test_kmedoids|test_cases.py::(?!test_a_long|test_units)"
+    "(tests/xarray|test_functional|test_kmedoids|test_cases.py)(?!.*::test_(a_long|units|bands))"
 )
 
 

@@ -93,8 +93,11 @@ def at(tree, index):
     return jax.tree.map(lambda a: a[index], tree)
 
 
-@pytest.mark.smoke
-@each(CASES)
+# The other functions have an exactness test among the smoke tests.
+SMOKE = dict.fromkeys(("segment, choosing", "significance", "cut_intervals"), pytest.mark.smoke)
+
+
+@each([pytest.param(name, marks=SMOKE.get(name, ())) for name in CASES])
 def test_a_batch_is_a_loop_in_any_units_and_beside_a_bad_problem(name):
     case = CASES[name]
     x = data(case)
