@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxclust.core.indexing import either
+from jaxclust.core.precision import matmul
 from jaxclust.detection.partitions import LONG, Segmenter
 from jaxclust.detection.period import HARMONICS, SLOW, strongest, winsorised
 from jaxclust.detection.results import Model
@@ -138,7 +139,7 @@ def _fit(
         variance = sample.mean(jnp.minimum(errors**2, limit**2))
 
         whitened = columns - phi * shifted(columns, 1)
-        norms = (weights[None] * whitened**2).sum(axis=1)
+        norms = matmul(whitened**2, weights)
         # Once the fit has settled, keep only the harmonics that stand out from the noise.
         strength = (fit.amplitudes**2 * norms[:_WAVES]).reshape(2, -1).sum(axis=0)
         spare = jnp.maximum(1 - fit.active.sum().astype(y.dtype) / sample.count, 0.2)
@@ -181,7 +182,7 @@ def _fit(
 def _combined(weights: Array, columns: Array) -> Array:
     """A weighted sum of columns. Over a long series XLA adds far faster than it reduces."""
     if columns.shape[1] <= LONG:
-        return (weights[:, None] * columns).sum(axis=0)
+        return matmul(weights, columns)
     return sum((weights[i] * columns[i] for i in range(1, len(columns))), weights[0] * columns[0])
 
 
@@ -190,7 +191,7 @@ def _least_squares(columns: Array, y: Array, weights: Array, inverse: Array, x: 
 
     def step(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, left, direction, last = state
-        gradient = (columns * (weights * left)[None]).sum(axis=1)
+        gradient = matmul(columns, weights * left)
         size = (inverse * gradient * gradient).sum()
         direction = inverse * gradient + ratio(size, last) * direction
         moved = _combined(direction, columns)
