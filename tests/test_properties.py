@@ -93,7 +93,7 @@ def at(tree, index):
     return jax.tree.map(lambda a: a[index], tree)
 
 
-# The other functions have an exactness test among the smoke tests.
+# The other searches have an exactness test among the smoke tests.
 SMOKE = dict.fromkeys(("segment, choosing", "significance", "cut_intervals"), pytest.mark.smoke)
 
 

@@ -138,7 +138,7 @@ class Changes(Result):
         The rule is Benjamini and Hochberg's: of the series marked True, the expected share that
         did not change is at most `fdr`. Series without an answer are False, and do not count.
         """
-        fdr, p = check_fraction("fdr", fdr), to_host(self.p_value).astype(float)
+        fdr, p = check_fraction("fdr", fdr), to_host(self.p_value)
         return (p <= fdr_cutoff(p, fdr)) & (to_host(self.k) > 1)
 
     def to_frame(self) -> "pd.DataFrame":

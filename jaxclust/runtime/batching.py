@@ -137,7 +137,8 @@ def _compile(
         lowered = jitted.lower(*args)
         if backend.ONE_THREAD[0] not in options and backend.UNDIVIDED in lowered.as_text():
             options += backend.ONE_THREAD
-        began, program = time.monotonic(), lowered.compile(dict(options))
+        began = time.monotonic()
+        program = lowered.compile(dict(options))
     if time.monotonic() - began > _LONG_COMPILATION:
         allocator.release_freed_memory()
     return program
